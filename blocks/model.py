@@ -1,0 +1,88 @@
+"""A model is physics alone: named variables, and two compiled functions of them."""
+
+import ctypes
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+MODEL_FUNCTION = ctypes.CFUNCTYPE(
+    ctypes.c_int64, ctypes.c_void_p, ctypes.c_double, ctypes.c_double, *[ctypes.c_void_p] * 4, ctypes.c_int64
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Variable:
+    """A state, input, parameter or output.
+
+    `value` is a state's start, a parameter's value, or what an input reads when nothing is wired to it. `std` and
+    `noise` are the model's own uncertainty about a state or parameter, at the start and per root second. A `seeded`
+    parameter that nobody sets gets a whole number drawn from the run's seed and the block's path.
+    """
+
+    value: float | None = None
+    unit: str | None = None
+    angle: bool = False
+    sum: bool = False
+    min: float = -math.inf
+    max: float = math.inf
+    std: float = 0.0
+    noise: float = 0.0
+    seeded: bool = False
+
+
+@dataclass(frozen=True)
+class Code:
+    """The addresses of a model's two C functions, both of type `MODEL_FUNCTION`:
+
+        status = function(constants, t, dt, states, parameters, inputs, result, lanes)
+
+    One call evaluates `lanes` points, where `lanes` is 1 or a multiple of 8. Variable i of point j lies at
+    `pointer[i * lanes + j]`, with no promise of alignment. `rates` gives each state's derivative or, for a discrete
+    state, its change over the step from t to t + dt. `outputs` gives the outputs. A status other than 0 is a failure.
+    A function may use `scratch` further rows after its inputs. `keep` holds whatever must outlive the addresses.
+    """
+
+    rates: int
+    outputs: int
+    constants: Array = field(default_factory=lambda: np.zeros(1))
+    scratch: int = 0
+    keep: object = None
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Model(ABC):
+    """Named variables in the order that the compiled functions use. It knows no estimator, integrator or neighbour.
+
+    `feedthrough` maps an output to the inputs that it reads directly. `discrete` names the states that jump once a
+    step, or once a `period` where one is given, and hold still in between.
+    """
+
+    name: str
+    description: str = ""
+    states: Mapping[str, Variable] = field(default_factory=dict)
+    parameters: Mapping[str, Variable] = field(default_factory=dict)
+    inputs: Mapping[str, Variable] = field(default_factory=dict)
+    outputs: Mapping[str, Variable] = field(default_factory=dict)
+    feedthrough: Mapping[str, Collection[str]] = field(default_factory=dict)
+    discrete: Collection[str] = ()
+    period: float | None = None
+
+    @abstractmethod
+    def compile(self) -> Code:
+        """The model's machine code. Called once for each block that uses it, so repeats must be cheap."""
+
+    def nonlinear_in(self, unknowns: Collection[str], parameters: Mapping[str, float]) -> str | None:
+        """The equation that is not linear in the named states and parameters, or None if all of them are.
+
+        `parameters` has the values of the others, since a term that a zero switches off does not count.
+        """
+        return "its compiled code"
+
+    def __repr__(self) -> str:
+        return f"<model {self.name}>"
