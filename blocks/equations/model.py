@@ -1,0 +1,143 @@
+"""The model that equations become, whether they were written as text or as Python."""
+
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+
+from ..errors import InputError, refuse, suggest
+from ..model import Code, Model, Variable
+from .declarations import Declarations
+from .expression import OPERATIONS, ZERO, Node, Program, apply, flatten, leaf, number, replaced, select
+
+MOST_OPERATIONS = 200_000
+_FIXED, _AFFINE, _NONLINEAR = range(3)
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class EquationModel(Model):
+    """It holds only plain data, so it pickles. The machine code is shared by all models of the same structure."""
+
+    rates_program: Program
+    outputs_program: Program
+
+    def compile(self) -> Code:
+        from .compiler import compile_programs
+
+        return compile_programs(self.rates_program, self.outputs_program)
+
+    def nonlinear_in(self, unknowns: Collection[str], parameters: Mapping[str, float]) -> str | None:
+        free: set[tuple[str, float]] = {("states", i) for i, name in enumerate(self.states) if name in unknowns}
+        known: dict[tuple[str, float], float | None] = {}
+        for i, (name, variable) in enumerate(self.parameters.items()):
+            if name in unknowns:
+                free.add(("parameters", i))
+            else:
+                known["parameters", i] = parameters.get(name, variable.value)
+        for program, names in ((self.rates_program, self.states), (self.outputs_program, self.outputs)):
+            for name, degree in zip(names, _degrees(program, free, known), strict=True):
+                if degree == _NONLINEAR:
+                    kind = (
+                        "output" if name in self.outputs else "update of" if name in self.discrete else "derivative of"
+                    )
+                    return f"the {kind} '{name}'"
+        return None
+
+
+def _degrees(
+    program: Program, free: Collection[tuple[str, float]], known: Mapping[tuple[str, float], float | None]
+) -> list[int]:
+    """How each result depends on the `free` leaves, once the `known` ones are put in."""
+    degrees: list[int] = []
+    values: list[float | None] = []
+    for op, args, payload in program.steps:
+        of, given = [degrees[i] for i in args], [values[i] for i in args]
+        degree, value = _NONLINEAR if any(of) else _FIXED, None
+        if not args:
+            degree = _AFFINE if (op, payload) in free else _FIXED
+            value = payload if op == "number" else known.get((op, payload))
+        elif op == "select":
+            if given[0] is not None:
+                degree, value = (of[1], given[1]) if given[0] else (of[2], given[2])
+            elif of[0] == _FIXED:
+                degree = max(of)
+        elif None not in given:
+            with suppress(ArithmeticError, ValueError):
+                value = OPERATIONS[op](*given)
+        elif (op == "*" and 0 in given) or (op == "/" and given[0] == 0):
+            degree, value = _FIXED, 0.0
+        elif op == "*":
+            degree = min(sum(of), _NONLINEAR)
+        elif op in ("+", "-", "negate") or (op == "/" and of[1] == _FIXED) or (op == "**" and given[1] == 1):
+            degree = max(of)
+        degrees.append(degree)
+        values.append(value)
+    return [degrees[result] for result in program.results]
+
+
+def assemble(
+    name: str,
+    description: str,
+    declared: Declarations,
+    derivatives: Mapping[str, Node],
+    update: Mapping[str, Node],
+    outputs: Mapping[str, tuple[Node, Variable]],
+) -> Model:
+    """Check that the equations fit the variables, raise every fault found so far, and build the model."""
+    results = {output: node for output, (node, _) in outputs.items()}
+    _check_states(declared, derivatives, update)
+    for section, equations in (("derivatives", derivatives), ("outputs", results)):
+        for key, reads in zip(equations, flatten(equations.values()).reads("dt"), strict=True):
+            if reads:
+                declared.fault("depends on 'dt', which only 'update' may use", section, key)
+    refuse(declared.faults)
+
+    rates = {**derivatives, **_changes(declared, update)}
+    rates_program, outputs_program = flatten(rates[state] for state in declared.states), flatten(results.values())
+    if (size := len(rates_program.steps) + len(outputs_program.steps)) > MOST_OPERATIONS:
+        raise InputError(f"a model may have {MOST_OPERATIONS:,} operations, not {size:,}; split it into blocks")
+    inputs = list(declared.inputs)
+    direct = zip(outputs, outputs_program.reads("inputs"), strict=True)
+    return EquationModel(
+        name=name,
+        description=description,
+        states=declared.states,
+        parameters=declared.parameters,
+        inputs=declared.inputs,
+        outputs={output: variable for output, (_, variable) in outputs.items()},
+        feedthrough={output: tuple(inputs[i] for i in sorted(reads)) for output, reads in direct},
+        discrete=tuple(state for state in declared.states if state in update),
+        period=declared.period,
+        rates_program=rates_program,
+        outputs_program=outputs_program,
+    )
+
+
+def _check_states(declared: Declarations, derivatives: Collection[str], update: Collection[str]) -> None:
+    for section, equations in (("derivatives", derivatives), ("update", update)):
+        for name in equations:
+            if name not in declared.states:
+                declared.fault(f"'{name}' is not a state{suggest(name, declared.states)}", section, name)
+    for name in declared.states:
+        if name in derivatives and name in update:
+            declared.fault(f"'{name}' has a derivative too; keep one of the two", "update", name)
+        elif name not in derivatives and name not in update:
+            declared.fault(f"'{name}' has no equation; give it one under 'derivatives' or 'update'", "states", name)
+    if declared.period is not None and not update:
+        declared.fault("only a model with an 'update' has a period", "period")
+
+
+def _changes(declared: Declarations, update: Mapping[str, Node]) -> dict[str, Node]:
+    """The change of each discrete state over the step from t to t + dt."""
+    changes = {name: apply("-", node, declared.leaves[name]) for name, node in update.items()}
+    if declared.period is None:
+        return changes
+    period = number(declared.period)
+
+    def ticks_before(time: Node) -> Node:
+        count = apply("/", time, period)
+        slack = apply("+", number(1e-9), apply("*", number(1e-14), apply("abs", count)))
+        return apply("ceil", apply("-", count, slack))
+
+    due = apply(">", ticks_before(apply("+", leaf("t"), leaf("dt"))), ticks_before(leaf("t")))
+    held = replaced(changes.values(), leaf("dt"), period)
+    return {name: select(due, change, ZERO) for name, change in zip(changes, held, strict=True)}

@@ -1,0 +1,80 @@
+"""Models from equations written as text."""
+
+import math
+from collections.abc import Iterable, Mapping
+from graphlib import CycleError, TopologicalSorter
+from numbers import Real
+from typing import Any
+
+from ..errors import InputError
+from ..model import Model
+from .declarations import Declarations, Declared
+from .expression import ZERO, Node, leaf, number
+from .model import assemble
+from .parser import names_in, parse
+
+
+def define(
+    name: str,
+    *,
+    states: Declared | None = None,
+    inputs: Declared | Iterable[str] | None = None,
+    parameters: Declared | None = None,
+    let: Mapping[str, str | float] | None = None,
+    derivatives: Mapping[str, str | float] | None = None,
+    update: Mapping[str, str | float] | None = None,
+    outputs: Mapping[str, str | float | Mapping[str, Any]] | None = None,
+    period: float | None = None,
+    description: str = "",
+) -> Model:
+    """A model from its variables and equations.
+
+    Each state has either a derivative or, if it is discrete, an `update` that gives its next value: once a step, or
+    once a `period`. `let` names intermediate expressions. Equations may use those and the outputs in any order.
+    """
+    declared = Declarations(states, parameters, inputs, period)
+    named = {key: text for key, text in declared.mapping("let", let).items() if declared.claim("let", key)}
+    ports = {}
+    for key, given in declared.mapping("outputs", outputs).items():
+        if declared.claim("outputs", key):
+            form = dict(given) if isinstance(given, Mapping) else {"value": given}
+            named[key] = form.pop("value", None)
+            ports[key] = declared.variable("outputs", key, form)
+
+    scope = {"t": leaf("t"), "dt": leaf("dt"), **declared.leaves, **dict.fromkeys(named, ZERO)}
+
+    def read(section: str, key: str, text: object) -> Node:
+        try:
+            return _expression(text, scope)
+        except InputError as error:
+            declared.faults += [fault.under(section, key) for fault in error.faults]
+            return ZERO
+
+    for key in _in_order(named, declared):
+        scope[key] = read(declared.sections[key], key, named[key])
+    continuous, discrete = (
+        {key: read(section, key, text) for key, text in declared.mapping(section, given).items()}
+        for section, given in (("derivatives", derivatives), ("update", update))
+    )
+    return assemble(name, description, declared, continuous, discrete, {key: (scope[key], ports[key]) for key in ports})
+
+
+def _expression(text: object, scope: Mapping[str, Node]) -> Node:
+    if isinstance(text, str):
+        return parse(text, scope.get, scope)
+    if isinstance(text, Real) and not isinstance(text, bool) and math.isfinite(text):
+        return number(float(text))
+    raise InputError("needs an expression" if text is None else f"must be an expression or a number, not {text!r:.60}")
+
+
+def _in_order(named: Mapping[str, object], declared: Declarations) -> list[str]:
+    """The named expressions, each after those that it uses. A cycle is a fault, and is cut so as to find the rest."""
+    uses = {key: [name for name in names_in(str(text)) if name in named] for key, text in named.items()}
+    while True:
+        try:
+            return list(TopologicalSorter(uses).static_order())
+        except CycleError as error:
+            cycle = error.args[1][::-1]
+            message = f"is defined by itself: {' -> '.join(cycle)}; solve for one of these, or make it a state"
+            declared.fault(message, declared.sections[cycle[0]], cycle[0])
+            uses |= {key: [] for key in cycle}
