@@ -1,1 +1,30 @@
 """Everything that consumes the rows of a run: tables, scores, plots and the summary."""
+
+from .folder import SUMMARY_VERSION, ResultFolder, read_summary, read_table
+from .layout import Column, Layout, MetricSettings, OutputSettings, Rows
+from .metrics import Metrics
+from .plots import draw_estimates, draw_figures
+from .sketch import Sketch
+from .style import save_figure
+from .tables import Collector
+from .terminal import describe, format_table
+
+__all__ = [
+    "SUMMARY_VERSION",
+    "Collector",
+    "Column",
+    "Layout",
+    "MetricSettings",
+    "Metrics",
+    "OutputSettings",
+    "ResultFolder",
+    "Rows",
+    "Sketch",
+    "describe",
+    "draw_estimates",
+    "draw_figures",
+    "format_table",
+    "read_summary",
+    "read_table",
+    "save_figure",
+]

@@ -1,0 +1,149 @@
+"""The folder of a run's results: written aside, put in place when whole, and read back."""
+
+import json
+import os
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pydantic_core import to_json
+
+from ...blocks.errors import InputError, RunError, suggest
+from .formats import GROWING, GrowingTable, read_file, sync
+from .layout import Floats, Layout, OutputSettings, Rows
+from .tables import Tabulator
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+SUMMARY_VERSION = 1
+_SUMMARY = "summary.json"
+_FORMATS = (".csv", ".parquet")
+
+
+class ResultFolder:
+    """Streams a run's tables into `staging`, where other files may be added; `finish` moves them all into `out`."""
+
+    def __init__(self, out: Path, layout: Layout, settings: OutputSettings, sensors: bool) -> None:
+        self._tabulator = Tabulator(layout, settings, sensors)
+        self.out = out.absolute()
+        self.staging = self.out / "unfinished"
+        # Holds the earlier result while the two change places, and marks the staging folder as ours.
+        self._earlier = self.staging / ".earlier"
+        try:
+            if self._earlier.is_dir():
+                self._restore_earlier()
+                shutil.rmtree(self.staging)
+            elif self.staging.is_dir() and any(self.staging.iterdir()):
+                raise InputError(f"{self.staging} holds files that no run wrote; move it, or choose another --out")
+            self._earlier.mkdir(parents=True)
+            self._tables = {
+                name: GrowingTable(self.staging / f"{name}.{settings.format}", header)
+                for name, header in self._tabulator.headers.items()
+            }
+        except OSError as error:
+            raise InputError(f"cannot write results in {out}: {error.strerror}; choose another --out") from error
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Turns a failure to write into a `RunError` with its remedy."""
+        try:
+            yield
+        except OSError as error:
+            raise RunError(
+                f"cannot write {error.filename or self.staging}: {error.strerror or error}; free some space, choose "
+                "another --out, or write less with output.every and output.variables"
+            ) from error
+
+    def add(self, rows: Rows) -> None:
+        self._append(self._tabulator.cut(rows))
+
+    def finish(self, summary: dict[str, Any], keep: Iterable[Path] = ()) -> None:
+        """Replace the earlier result. Files in `keep`, such as a record this run read, are not removed as stale."""
+        self._append(self._tabulator.tail)
+        with self.writing():
+            for table in self._tables.values():
+                table.close()
+            names = sorted(p.name for p in self.staging.iterdir() if p.is_file() and p.name != _SUMMARY)
+            content = {"version": SUMMARY_VERSION, **summary, "files": names}
+            growing = self.staging / (_SUMMARY + GROWING)
+            growing.write_bytes(to_json(content, indent=2, inf_nan_mode="null", fallback=_plain) + b"\n")
+            growing.replace(self.staging / _SUMMARY)
+            for name in (*names, _SUMMARY):
+                sync(self.staging / name)
+            kept = {path.resolve() for path in keep}
+            self._swap(names, [name for name in self._earlier_files() if (self.out / name).resolve() not in kept])
+        shutil.rmtree(self.staging, ignore_errors=True)
+
+    def _append(self, tables: dict[str, Floats]) -> None:
+        with self.writing():
+            for name, table in tables.items():
+                self._tables[name].append(table)
+
+    def _earlier_files(self) -> list[str]:
+        try:
+            listed = read_summary(self.out).get("files")
+        except InputError:
+            return []
+        return [path.name for path in self.out.iterdir() if isinstance(listed, list) and path.name in listed]
+
+    def _swap(self, names: list[str], stale: list[str]) -> None:
+        """The old summary leaves first and the new one comes last, so none ever stands beside a mix of two runs."""
+        placed = []
+        try:
+            for name in (_SUMMARY, *names, *stale):
+                if (self.out / name).is_file():
+                    (self.out / name).replace(self._earlier / name)
+            for name in (*names, _SUMMARY):
+                (self.staging / name).replace(self.out / name)
+                placed.append(name)
+        except BaseException:
+            for name in reversed(placed):
+                (self.out / name).replace(self.staging / name)
+            self._restore_earlier()
+            raise
+        with suppress(OSError):  # not every system can sync a folder
+            folder = os.open(self.out, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
+
+    def _restore_earlier(self) -> None:
+        if not (self.out / _SUMMARY).is_file():
+            for path in sorted(self._earlier.iterdir(), key=lambda path: path.name == _SUMMARY):
+                path.replace(self.out / path.name)
+
+
+def _plain(value: Any) -> object:
+    return value.tolist() if hasattr(value, "tolist") else os.fspath(value)
+
+
+def read_summary(out: Path | str) -> dict[str, Any]:
+    """The summary of the finished run in the folder `out`."""
+    path = Path(out) / _SUMMARY
+    try:
+        summary = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; give the --out folder of a finished run") from error
+    except ValueError as error:
+        raise InputError(f"{path} is damaged ({error}); run the scenario again") from error
+    if not isinstance(summary, dict) or not isinstance(summary.get("version"), int):
+        raise InputError(f"{path} is not the summary of a run; give the --out folder of a finished run")
+    if summary["version"] > SUMMARY_VERSION:
+        raise InputError(f"{path} has version {summary['version']}, newer than {SUMMARY_VERSION}; upgrade cosigma")
+    return summary
+
+
+def read_table(out: Path | str, name: str = "results") -> "DataFrame":
+    """The table `results`, `truth` or `sensors` of the finished run in `out`, with exactly the numbers written."""
+    paths = (Path(out) / file for file in read_summary(out).get("files", []))
+    tables = {path.stem: path for path in paths if path.suffix in _FORMATS}
+    if name not in tables:
+        raise InputError(f"{out} has no table '{name}'{suggest(name, tables)}")
+    try:
+        return read_file(tables[name])
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {tables[name]}: {error}; run the scenario again") from error

@@ -1,0 +1,106 @@
+"""Tables as CSV and Parquet files that grow a chunk at a time."""
+
+import csv
+import errno
+import io
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pydantic_core import to_json
+
+from .layout import Floats
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+GROWING = ".partial"
+_NUMBERS_AT_ONCE = 1 << 16
+_NUMBERS_IN_ROW_GROUP = 1 << 23
+_FEWEST_ROWS_IN_GROUP = 128  # Parquet keeps a description of each column of each group in memory
+_FORMULA_STARTS = tuple("=+-@\t\r'")  # the quote too, so that the guard can be taken off again
+
+
+def sync(path: Path) -> None:
+    """Wait until a file is on the disk."""
+    with path.open("r+b") as file:
+        os.fsync(file.fileno())
+
+
+class GrowingTable:
+    """A table on its way to `path`. It holds no open file, so a pickled copy goes on from the length it saved."""
+
+    def __init__(self, path: Path, header: list[str]) -> None:
+        self._path = path
+        self._growing = path.with_name(path.name + GROWING)
+        self._header = header
+        self._text = path.suffix == ".csv"
+        # An unclosed Parquet file cannot be resumed, so its rows wait as raw doubles.
+        self._length = self._growing.write_bytes(_csv_header(header) if self._text else b"")
+
+    def __getstate__(self) -> dict[str, Any]:
+        sync(self._growing)  # a checkpoint must not get ahead of the disk
+        return self.__dict__
+
+    def append(self, table: Floats) -> None:
+        with self._growing.open("r+b") as file:
+            if file.seek(0, os.SEEK_END) < self._length:
+                raise OSError(errno.EIO, "something else has cut it short", str(self._growing))
+            file.truncate(file.seek(self._length))
+            step = max(1, _NUMBERS_AT_ONCE // len(self._header))
+            for first in range(0, len(table), step):
+                part = table[first : first + step]
+                file.write(_csv_lines(part) if self._text else part.tobytes())
+            self._length = file.tell()
+
+    def close(self) -> None:
+        self.append(np.empty((0, len(self._header))))  # drops what was written after a checkpoint
+        if self._text:
+            self._growing.replace(self._path)
+        else:
+            packed = self._path.with_name(f"{self._path.name}.packed{GROWING}")
+            _pack_parquet(self._growing, packed, self._header)
+            packed.replace(self._path)
+            self._growing.unlink()
+
+
+def read_file(path: Path) -> "DataFrame":
+    import pandas
+
+    if path.suffix == ".parquet":
+        return pandas.read_parquet(path)
+    with path.open(encoding="utf-8", newline="") as file:
+        header = [name.removeprefix("'") for name in next(csv.reader(file), [])]
+        # NumPy parses exactly, and stays quick on tables too wide for pandas' reader.
+        lines = (line.rstrip("\r\n").replace(",,", ",nan,").replace(",,", ",nan,") for line in file)
+        values = np.loadtxt((line + "nan" * line.endswith(",") for line in lines), delimiter=",", ndmin=2)
+    return pandas.DataFrame(values, columns=header, copy=False)
+
+
+def _csv_header(names: list[str]) -> bytes:
+    line = io.StringIO()
+    csv.writer(line).writerow("'" + name if name.startswith(_FORMULA_STARTS) else name for name in names)
+    return (line.getvalue().removesuffix("\r\n") + "\n").encode()
+
+
+def _csv_lines(table: Floats) -> bytes:
+    # This JSON writer prints the shortest exact digits, faster than Arrow's CSV writer and whatever the table's shape.
+    return to_json(table.tolist())[2:-2].replace(b"],[", b"\n").replace(b"NaN", b"") + b"\n"
+
+
+def _pack_parquet(source: Path, target: Path, header: list[str]) -> None:
+    import pyarrow as pa
+    from pyarrow.parquet import ParquetWriter
+
+    schema = pa.schema([(name, pa.float64()) for name in header])
+    numbers = len(header) * max(_FEWEST_ROWS_IN_GROUP, _NUMBERS_IN_ROW_GROUP // len(header))
+    with (
+        source.open("rb") as file,
+        ParquetWriter(str(target), schema, use_dictionary=False, write_statistics=["time"]) as writer,
+    ):
+        while raw := file.read(8 * numbers):
+            columns = np.frombuffer(raw).reshape(-1, len(header)).T.copy()
+            # pyarrow.array would import pandas.
+            arrays = [pa.Array.from_buffers(pa.float64(), len(c), [None, pa.py_buffer(c)]) for c in columns]
+            writer.write_table(pa.Table.from_arrays(arrays, schema=schema))

@@ -1,0 +1,123 @@
+"""Scores of a run against its truth or its readings, summed as the rows go by."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from ...blocks.errors import Fault, Key, refuse
+from .layout import Floats, Indices, Layout, MetricSettings, Rows, Window
+
+Z95 = 1.959963984540054
+_SCORES = ("rmse", "nrmse", "coverage68", "coverage95", "nll")
+
+Scores = dict[str, dict[str, float | None]]
+
+
+class _Tally:
+    """Sums over one window for those of the `known` columns that it chooses."""
+
+    def __init__(self, layout: Layout, window: Window, known: Indices, key: Key) -> None:
+        self.start, self.stop = window.span(layout, key)
+        self.slots = np.flatnonzero(np.isin(known, layout.select(window.variables, (*key, "variables"))))
+        self.indices = known[self.slots]
+        self.columns = [layout.columns[i] for i in self.indices]
+        self.angles = np.flatnonzero([column.angle for column in self.columns])
+        self.count, self.squares, self.judged, self.in68, self.in95, self.nll = np.zeros((6, len(self.slots)))
+        self.low = np.full(len(self.slots), np.nan)
+        self.high = self.low.copy()
+
+    def add(self, time: Floats, mean: Floats, std: Floats | None, reference: Floats) -> None:
+        inside = slice(np.searchsorted(time, self.start), np.searchsorted(time, self.stop, "right"))
+        reference = reference[inside].take(self.slots, axis=1)
+        if not reference.size:
+            return
+        error = mean[inside].take(self.indices, axis=1) - reference
+        error[:, self.angles] -= 2 * np.pi * np.rint(error[:, self.angles] / (2 * np.pi))
+        present = ~np.isnan(reference)
+        self.low = np.fmin(self.low, np.fmin.reduce(reference))
+        self.high = np.fmax(self.high, np.fmax.reduce(reference))
+        self.count += present.sum(axis=0)
+        with np.errstate(all="ignore"):
+            self.squares += np.sum(error**2, axis=0, where=present)
+            if std is not None:
+                std = std[inside].take(self.indices, axis=1)
+                judged = present & (std > 0)
+                distance = np.where(judged, np.abs(error) / std, np.inf)
+                self.judged += judged.sum(axis=0)
+                self.in68 += (distance <= 1).sum(axis=0)
+                self.in95 += (distance <= Z95).sum(axis=0)
+                self.nll += np.sum(distance**2 / 2 + np.log(np.sqrt(2 * np.pi) * std), axis=0, where=judged)
+
+    def pool(self, names: list[str | None]) -> Scores:
+        """Scores of the variables that share a name; a variable named None is left out."""
+        numbers = {name: i for i, name in enumerate(dict.fromkeys(names))}
+        pools = np.array([numbers[name] for name in names], np.intp)
+
+        def average(sums: Floats, counts: Floats) -> Floats:
+            return np.asarray(np.bincount(pools, sums) / np.bincount(pools, counts), float)
+
+        size = np.fmax(np.abs(self.low), np.abs(self.high))
+        varies = self.high - self.low > 1e-12 * size  # less is the rounding of a constant
+        scale = np.where(varies, self.high - self.low, size)
+        with np.errstate(all="ignore"):
+            scores = np.column_stack(
+                [
+                    np.sqrt(average(self.squares, self.count)),
+                    np.sqrt(average(np.where(scale > 0, self.squares / scale**2, 0), self.count * (scale > 0))),
+                    *(average(sums, self.judged) for sums in (self.in68, self.in95, self.nll)),
+                ]
+            )
+        rows = np.where(np.isfinite(scores), scores.astype(object), np.array(None)).tolist()
+        return {name: dict(zip(_SCORES, rows[i], strict=True)) for name, i in numbers.items() if name is not None}
+
+
+class Metrics:
+    """RMSE, NRMSE, coverage of the 68 % (one std) and 95 % intervals, and the mean negative log-likelihood.
+
+    Coverage and likelihood count only the samples whose std is known and not zero. A block's score pools its states,
+    or all its variables if it has none. A run without a truth is scored against its readings.
+    """
+
+    def __init__(self, layout: Layout, settings: MetricSettings) -> None:
+        self._synthetic = len(layout.true_columns) > 0
+        known = layout.true_columns if self._synthetic else layout.sensed
+        self._main = _Tally(layout, settings, known, ("metrics",))
+        self._groups = {
+            name: _Tally(
+                layout,
+                settings.model_copy(update=group.model_dump(exclude_none=True)),
+                known,
+                ("metrics", "groups", name),
+            )
+            for name, group in settings.groups.items()
+        }
+        refuse(
+            Fault("none of these variables has a truth or a sensor to be scored against", ("metrics", "groups", name))
+            for name, tally in self._groups.items()
+            if len(known) and not tally.columns
+        )
+
+    def add(self, rows: Rows) -> None:
+        for tally in (self._main, *self._groups.values()):
+            if self._synthetic and rows.truth is not None:
+                tally.add(rows.time, rows.mean, rows.std, rows.truth)
+            elif not self._synthetic:
+                tally.add(rows.time, rows.mean, None, rows.readings)
+
+    def result(self) -> dict[str, Any]:
+        main, columns = self._main, self._main.columns
+        variables = main.pool([column.name for column in columns])
+        groups: Scores = {}
+        for name, tally in self._groups.items():
+            groups |= tally.pool([name] * len(tally.columns))
+        if not self._synthetic:
+            counts: dict[str, int] = defaultdict(int)
+            for column, count in zip(columns, main.count, strict=True):
+                counts[column.name] += int(count)
+            sensors = {name: {"rmse": variables[name]["rmse"], "count": count} for name, count in counts.items()}
+            return {"groups": groups, "blocks": {}, "variables": {}, "sensors": sensors}
+        kinds = main.pool([None if column.kind == "output" else f"{column.kind}s" for column in columns])
+        stateful = {column.block for column in columns if column.kind == "state"}
+        blocks = main.pool([c.block if c.kind == "state" or c.block not in stateful else None for c in columns])
+        return {"groups": kinds | groups, "blocks": blocks, "variables": variables, "sensors": {}}

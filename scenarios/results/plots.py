@@ -1,0 +1,127 @@
+"""Figures of a run's estimates."""
+
+from math import ceil
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .layout import Column, Floats
+from .sketch import Orbit, Sketch, Trace
+from .style import COLOURS, INK, label, new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_TIME = "time (s)"
+_MOST_DASHED_SWINGS = 60  # dashes on a busier curve are noise, and slow to draw
+
+
+def draw_estimates(sketch: Sketch, title: str) -> "Figure":
+    """A panel for each column of the overview: the estimate in its 95 % band, readings as dots, the truth dashed."""
+    trace = sketch.overview
+    count = len(trace.columns)
+    if sketch.left_out:
+        title += f"  ({count} of {count + sketch.left_out:,} variables)"
+    figure, panels, cols = _grid(count, title, 1.6)
+    for i, (axes, column) in enumerate(zip(panels, trace.columns, strict=True)):
+        _draw_column(axes, trace, i, COLOURS[0], COLOURS[1])
+        label(axes, column.name, _TIME if i >= count - cols else "", column.unit or "")
+        if column.kind == "parameter":
+            _frame_settled(axes, trace, i)
+    _add_key(figure, sketch.estimated)
+    return figure
+
+
+def draw_figures(sketch: Sketch) -> dict[str, "Figure"]:
+    """The scenario's own figures, by name."""
+    figures = {}
+    for name, contents in sketch.figures.items():
+        figure, panels, _ = _grid(len(contents), name, 2.8)
+        for axes, (panel, excerpt) in zip(panels, contents, strict=True):
+            if isinstance(excerpt, Orbit):
+                _draw_orbit(axes, excerpt)
+                label(axes, panel.title or "", *map(_with_unit, excerpt.columns))
+            else:
+                _draw_together(axes, excerpt, panel.title or ", ".join(panel.variables or ()))
+        _add_key(figure, sketch.estimated)
+        figures[name] = figure
+    return figures
+
+
+def _grid(count: int, title: str, height: float) -> tuple["Figure", list["Axes"], int]:
+    cols = 1 if count <= 2 else 2 if count <= 4 else 3
+    figure, panels = new_figure(max(1, ceil(count / cols)), cols, title, height)
+    for spare in panels[count:]:
+        spare.remove()
+    return figure, panels[:count], cols
+
+
+def _with_unit(column: Column) -> str:
+    return f"{column.name} ({column.unit})" if column.unit else column.name
+
+
+def _draw_column(axes: "Axes", trace: Trace, i: int, colour: str, dots: str) -> None:
+    time, lower, upper = trace.band(i)
+    if np.any(upper > lower):
+        axes.fill_between(time, lower, upper, color=colour, alpha=0.22, linewidth=0, label="95 % band")
+    time, readings = trace.curve("readings", i)
+    if count := np.count_nonzero(np.isfinite(readings)):
+        size, alpha = (4, 0.9) if count < 150 else (2, 0.5)
+        axes.plot(time, readings, "o", color=dots, markersize=size, alpha=alpha, markeredgewidth=0, label="readings")
+    time, mean = trace.curve("mean", i)
+    axes.plot(time, mean, color=colour, linewidth=0.6 if _busy(mean) else 1.3, zorder=3, label="estimate")
+    time, truth = trace.curve("truth", i)
+    if np.isfinite(truth).any():
+        dashes, width, depth = ("-", 0.5, 2.5) if _busy(truth) else ("--", 0.9, 4)
+        axes.plot(time, truth, dashes, color=INK, linewidth=width, zorder=depth, label="truth")
+    axes.margins(x=0)
+
+
+def _busy(values: Floats) -> bool:
+    values = values[np.isfinite(values)]
+    return len(values) > 1 and bool(np.abs(np.diff(values)).sum() > _MOST_DASHED_SWINGS * np.ptp(values))
+
+
+def _draw_together(axes: "Axes", trace: Trace, title: str) -> None:
+    units = {column.unit for column in trace.columns}
+    for i, colour in enumerate(COLOURS[: len(trace.columns)]):
+        _draw_column(axes, trace, i, colour, colour if len(trace.columns) > 1 else COLOURS[1])
+    label(axes, title, _TIME, (trace.columns[0].unit or "") if len(units) == 1 else "")
+    if len(trace.columns) > 1:
+        lines = [line for line in axes.lines if line.get_label() == "estimate"]
+        names = [column.name if len(units) == 1 else _with_unit(column) for column in trace.columns]
+        for text in axes.legend(lines, names, loc="upper right", fontsize=8, edgecolor="none").get_texts():
+            text.set_parse_math(False)
+
+
+def _draw_orbit(axes: "Axes", orbit: Orbit) -> None:
+    for channel, name, colour, dashes in (("mean", "estimate", COLOURS[0], "-"), ("truth", "truth", INK, "--")):
+        x, y = orbit.points(channel)
+        if np.isfinite(x + y).any():
+            # Lines between rows that were not neighbours would cut across the orbit.
+            style = dashes if orbit.share == 1 else "."
+            axes.plot(x, y, style, color=colour, linewidth=0.8, markersize=2, markeredgewidth=0, label=name)
+    axes.grid(axis="x")
+
+
+def _frame_settled(axes: "Axes", trace: Trace, i: int) -> None:
+    """Frame the estimate, the truth and the band's later part, and let a wide prior run off the panel."""
+    _, lower, upper = trace.band(i)
+    later = len(lower) // 4
+    values = np.concatenate([lower[later:], upper[later:], trace.curve("mean", i)[1], trace.curve("truth", i)[1]])
+    values = values[np.isfinite(values)]
+    if len(values) and (span := np.ptp(values)) > 1e-12 * np.abs(values).max():
+        axes.set_ylim(values.min() - 0.15 * span, values.max() + 0.15 * span)
+
+
+def _add_key(figure: "Figure", estimated: bool) -> None:
+    marks = {}
+    for axes in reversed(figure.axes):
+        handles, names = axes.get_legend_handles_labels()
+        marks.update(zip(reversed(names), reversed(handles), strict=True))
+    shown = [name for name in ("estimate", "95 % band", "readings", "truth") if name in marks]
+    if len(shown) > 1:
+        names = ["simulation" if name == "estimate" and not estimated else name for name in shown]
+        handles = [marks[name] for name in shown]
+        figure.legend(handles, names, loc="upper right", ncols=4, frameon=False, fontsize=9, markerscale=2)

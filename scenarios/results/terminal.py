@@ -1,0 +1,101 @@
+"""A run's summary as text."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+_MOST_ROWS = 12
+_SCORES = {"rmse": "RMSE", "nrmse": "NRMSE", "coverage68": "in 68 %", "coverage95": "in 95 %", "nll": "NLL"}
+
+
+def format_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """An aligned Markdown table. Columns of numbers are set to the right; None and NaN show as a dash."""
+    table = [[_cell(value) for value in row] for row in (header, *rows)]
+    columns = []
+    for name, *cells in zip(*table, strict=True):
+        width = max(3, len(name), *map(len, cells))
+        if all(map(_is_number, cells)):
+            columns.append([cell.rjust(width) for cell in (name, "-" * (width - 1) + ":", *cells)])
+        else:
+            columns.append([cell.ljust(width) for cell in (name, "-" * width, *cells)])
+    return "\n".join(f"| {' | '.join(row)} |" for row in zip(*columns, strict=True))
+
+
+def describe(summary: dict[str, Any]) -> str:
+    """Final parameters and states with their error bars, pooled scores and warnings, in about a screen."""
+    final, metrics = summary.get("final", {}), summary.get("metrics") or {}
+    parameters = dict.fromkeys(summary.get("parameters", ()))
+    others = summary.get("states") or [name for name in final if name not in parameters]
+    groups = [[name, *map(scores.get, _SCORES)] for name, scores in metrics.get("groups", {}).items()]
+    sensors = [[name, score["rmse"], score["count"]] for name, score in metrics.get("sensors", {}).items()]
+    warnings = summary.get("warnings", [])
+    notes = [f"warning: {warning}" for warning in warnings[:_MOST_ROWS]]
+    parts = [
+        _headline(summary),
+        _estimates("parameter", list(parameters), summary),
+        _estimates("at the end", others, summary),
+        _capped(["score", *_SCORES.values()], groups, len(groups)),
+        _capped(["against readings", "RMSE", "samples"], sensors, len(sensors)),
+        "\n".join(notes) + _remainder(len(warnings)),
+    ]
+    return "\n\n".join(part for part in parts if part)
+
+
+def _headline(summary: dict[str, Any]) -> str:
+    timing = summary.get("timing", {})
+    line = f"{summary.get('command', 'run')} {summary.get('scenario', '')}".strip()
+    if (steps := timing.get("steps")) is not None:
+        line += f": {steps:,} step{'' if steps == 1 else 's'}"
+    if (seconds := timing.get("estimate_s")) is not None:
+        line += f" in {seconds:.3g} s" if seconds < 100 else f" in {seconds:,.0f} s"
+    return line
+
+
+def _estimates(heading: str, names: Sequence[str], summary: dict[str, Any]) -> str:
+    final, units = summary.get("final", {}), summary.get("units", {})
+    rows = [
+        [name, *_rounded(final[name]["mean"], final[name].get("std")), units.get(name) or ""]
+        for name in names[:_MOST_ROWS]
+        if name in final
+    ]
+    shown = [i for i in range(4) if any(row[i] for row in rows)]
+    header = [heading, "value", "std", "unit"]
+    return _capped([header[i] for i in shown], [[row[i] for i in shown] for row in rows], len(names))
+
+
+def _capped(header: list[str], rows: list[list[Any]], total: int) -> str:
+    return format_table(header, rows[:_MOST_ROWS]) + _remainder(total) if rows else ""
+
+
+def _remainder(total: int) -> str:
+    return f"\n... and {total - _MOST_ROWS:,} more in summary.json" if total > _MOST_ROWS else ""
+
+
+def _rounded(mean: float | None, std: float | None) -> tuple[str, str]:
+    """The std to two figures, and the mean to the same decimal place."""
+    if mean is None or not math.isfinite(mean):
+        return "-", ""
+    if std is None or not math.isfinite(std):
+        return f"{mean:.6g}", ""
+    if std <= 1e-12 * abs(mean):
+        return f"{mean:.6g}", f"{std:.2g}"
+    place = int(f"{std:.1e}".partition("e")[2]) - 1
+    size = math.floor(math.log10(max(abs(mean), std)))
+    if -4 <= size < 7:
+        return f"{round(mean, -place):z.{max(0, -place)}f}", f"{round(std, -place):.{max(0, -place)}f}"
+    return f"{mean / 10.0**size:z.{max(0, size - place)}f}e{size:+03d}", f"{std:.1e}"
+
+
+def _cell(value: object) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "-"
+    text = f"{value:.3g}" if isinstance(value, float) else str(value)
+    return "".join(c if c.isprintable() else " " for c in text).replace("|", r"\|").replace("<", r"\<")
+
+
+def _is_number(cell: str) -> bool:
+    try:
+        float(cell)
+    except ValueError:
+        return cell in ("", "-")
+    return True
