@@ -1,0 +1,70 @@
+"""Text files in whatever encoding and line ends they were saved with."""
+
+import codecs
+import io
+import re
+from pathlib import Path
+from typing import TextIO
+
+from ..blocks.errors import Fault, InputError, suggest
+
+__all__ = ["open_text", "read_head"]
+
+_HEAD_BYTES = 1 << 16
+# UTF-32 comes first: its little-endian mark begins like that of UTF-16.
+_MARKS = {
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+    (codecs.BOM_UTF8,): "utf-8-sig",
+}
+
+
+def _as_western(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+# A file can be plain ASCII for megabytes before its first legacy degree sign.
+codecs.register_error("cosigma.western", _as_western)
+
+
+def read_head(path: Path) -> bytes:
+    """The first bytes of a file, or a refusal that says why it cannot be read."""
+    try:
+        with path.open("rb") as file:
+            return file.read(_HEAD_BYTES)
+    except FileNotFoundError:
+        near = suggest(path.name, sorted(entry.name for entry in path.parent.glob("*")))
+        message = f"there is no such file in {path.absolute().parent}{near if 'did you' in near else ''}"
+    except (OSError, ValueError) as error:
+        message = f"cannot be read ({getattr(error, 'strerror', error)})"
+    raise InputError(Fault(message, place=str(path)))
+
+
+def open_text(path: Path, encoding: str | None = None) -> TextIO:
+    """Open a file for reading, with every kind of line end turned into a newline."""
+    head = read_head(path)
+    marked = next((name for marks, name in _MARKS.items() if head.startswith(marks)), None)
+    encoding = marked or encoding or _guess_encoding(head)
+    try:
+        text = io.TextIOWrapper(io.BytesIO(head), encoding, "replace").read()
+    except (LookupError, UnicodeError):
+        message = f"'{encoding}' is not an encoding; try utf-8, utf-16 or cp1252"
+        raise InputError(Fault(message, place=path.name)) from None
+    if re.search(r"[\x00-\x08]", text.rstrip("\0")):
+        raise InputError(Fault("this is not a text file; save it as UTF-8 text", place=path.name))
+    return path.open(encoding=encoding, errors="cosigma.western")
+
+
+def _guess_encoding(head: bytes) -> str:
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if abs(even - odd) > len(head) / 8:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    stray = head.decode("utf-8", "surrogateescape")
+    # Western text has its accents and signs in ones and twos, where statistical detection is a coin toss.
+    if not re.search("[\udc80-\udcff]", stray) or not re.search(rb"[\x80-\xff]{4}", head):
+        return "utf-8"
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(head[: head.rfind(b"\n") + 1] or head).best()
+    return best.encoding if best else "utf-8"
