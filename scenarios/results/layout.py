@@ -118,9 +118,9 @@ class _Settings(BaseModel):
 class Window(_Settings):
     """Some variables over a span of time."""
 
-    variables: Patterns | None = Field(None, description="Names, globs, or states, parameters, outputs.")
-    start: float | None = Field(None, alias="from", description="The first time included.")
-    stop: float | None = Field(None, alias="to", description="The last time included.")
+    variables: Patterns | None = Field(default=None, description="Names, globs, or states, parameters, outputs.")
+    start: float | None = Field(default=None, alias="from", description="The first time included.")
+    stop: float | None = Field(default=None, alias="to", description="The last time included.")
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:
@@ -149,9 +149,9 @@ class MetricSettings(Window):
 class Panel(Window):
     """One panel of a figure: `variables` over time, or the orbit of `y` against `x`."""
 
-    x: str | None = Field(None, description="The variable on an orbit's horizontal axis.")
-    y: str | None = Field(None, description="The variable on an orbit's vertical axis.")
-    title: str | None = Field(None, description="The text above the panel.")
+    x: str | None = Field(default=None, description="The variable on an orbit's horizontal axis.")
+    y: str | None = Field(default=None, description="The variable on an orbit's vertical axis.")
+    title: str | None = Field(default=None, description="The text above the panel.")
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -170,10 +170,12 @@ Panels = Annotated[
 class OutputSettings(_Settings):
     """What a run writes and draws."""
 
-    variables: Patterns | None = Field(None, description="The variables to write; all by default.")
-    every: int = Field(1, ge=1, description="Write one row in so many; the first and last are always kept.")
-    format: Literal["csv", "parquet"] = Field("csv", description="The format of the tables.")
-    plot: Patterns | Literal[False] | None = Field(None, description="The variables to plot, or false for no plot.")
+    variables: Patterns | None = Field(default=None, description="The variables to write; all by default.")
+    every: int = Field(default=1, ge=1, description="Write one row in so many; the first and last are always kept.")
+    format: Literal["csv", "parquet"] = Field(default="csv", description="The format of the tables.")
+    plot: Patterns | Literal[False] | None = Field(
+        default=None, description="The variables to plot, or false for no plot."
+    )
     figures: dict[FigureName, Panels] = Field(
         default_factory=dict, description="Further figures by file name, each a list of panels."
     )

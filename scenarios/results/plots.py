@@ -10,6 +10,7 @@ from .sketch import Orbit, Sketch, Trace
 from .style import COLOURS, INK, label, new_figure
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -91,7 +92,7 @@ def _draw_together(axes: "Axes", trace: Trace, title: str) -> None:
     if len(trace.columns) > 1:
         lines = [line for line in axes.lines if line.get_label() == "estimate"]
         names = [column.name if len(units) == 1 else _with_unit(column) for column in trace.columns]
-        for text in axes.legend(lines, names, loc="upper right", fontsize=8, edgecolor="none").get_texts():
+        for text in axes.legend(lines, names, loc="best", fontsize=8, edgecolor="none").get_texts():
             text.set_parse_math(False)
 
 
@@ -116,7 +117,7 @@ def _frame_settled(axes: "Axes", trace: Trace, i: int) -> None:
 
 
 def _add_key(figure: "Figure", estimated: bool) -> None:
-    marks = {}
+    marks: dict[str, "Artist"] = {}
     for axes in reversed(figure.axes):
         handles, names = axes.get_legend_handles_labels()
         marks.update(zip(reversed(names), reversed(handles), strict=True))

@@ -12,7 +12,7 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#0
 INK, MUTED, GRID = "#22262b", "#5f6770", "#e6e9ec"
 
 # In inches.
-_LEFT, _RIGHT, _ABOVE, _BELOW, _HEADER, _FOOTER = 0.8, 0.2, 0.32, 0.3, 0.5, 0.25
+_LEFT, _RIGHT, _ABOVE, _BELOW, _HEADER, _FOOTER = 0.8, 0.2, 0.32, 0.42, 0.45, 0.1
 
 
 def new_figure(rows: int, cols: int, title: str = "", height: float = 1.6) -> tuple["Figure", list["Axes"]]:
@@ -38,6 +38,7 @@ def new_figure(rows: int, cols: int, title: str = "", height: float = 1.6) -> tu
             axes.set_axisbelow(True)
             axes.locator_params(nbins=4, steps=[1, 2, 5, 10], min_n_ticks=3)
             axes.ticklabel_format(axis="y", scilimits=(-3, 5))
+            axes.yaxis.get_offset_text().set_fontsize(8)
             axes.xaxis.set_label_coords(0.5, -0.25 / height)
             axes.yaxis.set_label_coords(-0.55 / width, 0.5)
             panels.append(axes)
