@@ -117,7 +117,7 @@ def _frame_settled(axes: "Axes", trace: Trace, i: int) -> None:
 
 
 def _add_key(figure: "Figure", estimated: bool) -> None:
-    marks: dict[str, "Artist"] = {}
+    marks: dict[str, Artist] = {}
     for axes in reversed(figure.axes):
         handles, names = axes.get_legend_handles_labels()
         marks.update(zip(reversed(names), reversed(handles), strict=True))
