@@ -49,8 +49,7 @@ def compile_programs(rates: Program, outputs: Program) -> Code:
     machine = binding.Target.from_triple(module.triple).create_target_machine(
         cpu=binding.get_host_cpu_name(), features=binding.get_host_cpu_features().flatten(), opt=1, jit=True
     )
-    context = binding.create_context()
-    engine = binding.create_mcjit_compiler(binding.parse_assembly(str(module), context), machine)
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(str(module)), machine)
     engine.finalize_object()
     return Code(engine.get_function_address("rates"), engine.get_function_address("outputs"), keep=engine)
 

@@ -61,7 +61,7 @@ def parse(text: str, lookup: Callable[[str], Node | None], known: Iterable[str])
 
 def evaluate(text: str, values: Mapping[str, float]) -> float:
     """The value of a constant expression over `values`, whose names may be dotted."""
-    node = parse(text, lambda name: number(values[name]) if name in values else None, values)  # noqa: SIM401
+    node = parse(text, lambda name: number(values[name]) if name in values else None, values)
     if node.op != "number" or not math.isfinite(node.value):
         raise InputError(f"{_excerpt(text, 0)} has no finite value; look for a division by zero or a negative root")
     return node.value

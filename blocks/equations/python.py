@@ -1,0 +1,156 @@
+"""Models from equations written as Python."""
+
+import copy
+import inspect
+import sysconfig
+import traceback
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import Fault, InputError, suggest
+from ..model import Model
+from .declarations import Declarations, Declared
+from .expression import ZERO, Node, leaf
+from .model import assemble
+from .symbol import Symbol, to_node
+from .tracing import explore, symbolic_math
+
+
+class Equations:
+    """Subclass this to write a model in Python:
+
+        class Pendulum(Equations):
+            states = {"angle": 0.1, "speed": 0}
+            parameters = {"length": 1}
+
+            def derivatives(self):
+                return {"angle": self.speed, "speed": -9.81 / self.length * math.sin(self.angle)}
+
+    The methods read variables as `self.name` or `self["name"]`, and time as `self.t`. They run only while the model is
+    built, on stand-ins for the numbers, so they must have no side effects. `units` gives the units of the outputs.
+    """
+
+    states: Declared = {}
+    inputs: Declared | Iterable[str] = ()
+    parameters: Declared = {}
+    units: Mapping[str, str] = {}
+    period: float | None = None
+
+    def derivatives(self) -> Mapping[str, Any]:
+        """The derivative of each continuous state."""
+        return {}
+
+    def update(self) -> Mapping[str, Any]:
+        """The next value of each discrete state. `self.dt` is the step, or the period if there is one."""
+        return {}
+
+    def outputs(self) -> Mapping[str, Any]:
+        """The value of each output."""
+        return {}
+
+    def __getitem__(self, name: str) -> Any:
+        return getattr(self, name)
+
+    def __getattr__(self, name: str) -> Any:
+        if hasattr(type(self), name):  # a property failed: let its own error through
+            return object.__getattribute__(self, name)
+        raise AttributeError(f"unknown name '{name}'{'' if name.startswith('_') else suggest(name, vars(self))}")
+
+
+def as_model(thing: object) -> Model:
+    """The model for a `Model`, a subclass of `Equations` or an instance of one."""
+    if isinstance(thing, Model):
+        return thing
+    cls = thing if isinstance(thing, type) else type(thing)
+    if not issubclass(cls, Equations):
+        raise InputError(f"{thing!r:.80} is not a model; subclass Equations, or call define()")
+    try:
+        equations = thing if isinstance(thing, Equations) else cls()
+        given = equations.states, equations.parameters, equations.inputs, equations.period
+    except Exception as error:
+        raise InputError(*_faults(error, cls)) from error
+    try:
+        return _build(equations, Declarations(*given))
+    except InputError as error:
+        raise InputError(*(replace(each, place=each.place or _place(cls, each)) for each in error.faults)) from error
+
+
+def _build(equations: Equations, declared: Declarations) -> Model:
+    cls = type(equations)
+    leaves = {"t": leaf("t"), "dt": leaf("dt"), **declared.leaves}
+    failed = set()
+
+    def traced(section: str) -> dict[str, Node]:
+        def run() -> dict[str, Node]:
+            stand_in = copy.copy(equations)
+            vars(stand_in).update({name: Symbol(node) for name, node in leaves.items()})
+            return _nodes(getattr(cls, section)(stand_in), section, declared)
+
+        if not callable(getattr(cls, section)):
+            declared.fault(f"must be a method, 'def {section}(self)', that returns a dict by name", section)
+        else:
+            try:
+                return explore(run)
+            except Exception as error:
+                declared.faults += [fault.under(section) for fault in _faults(error, cls)]
+        failed.add(section)
+        return {}
+
+    with symbolic_math(cls):
+        derivatives, update, outputs = map(traced, ("derivatives", "update", "outputs"))
+    if failed:
+        raise InputError(*dict.fromkeys(declared.faults))
+    units = declared.mapping("units", equations.units)
+    for name in units:
+        if name not in outputs:
+            declared.fault(f"'{name}' is not an output{suggest(name, outputs)}", "units", name)
+    ports = {
+        name: (node, declared.variable("outputs", name, {"unit": units.get(name)}))
+        for name, node in outputs.items()
+        if declared.claim("outputs", name)
+    }
+    return assemble(cls.__name__, inspect.cleandoc(cls.__doc__ or ""), declared, derivatives, update, ports)
+
+
+def _nodes(returned: object, section: str, declared: Declarations) -> dict[str, Node]:
+    if not isinstance(returned, Mapping):
+        raise InputError(f"must return a dict by name, not {returned!r:.60}")
+    nodes = {}
+    for name, value in declared.mapping(section, returned).items():
+        try:
+            nodes[name] = to_node(value)
+        except TypeError as error:
+            declared.fault(str(error), section, name)
+            nodes[name] = ZERO
+    return nodes
+
+
+def _faults(error: BaseException, cls: type) -> list[Fault]:
+    """An exception as faults at the last line of the user's own code that it passed through."""
+    ours = (str(Path(__file__).parent), str(Path(np.__file__).parent))
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(ours)]
+    installed = (sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"))
+    frames = [frame for frame in frames if not frame.filename.startswith(installed)] or frames
+    if isinstance(error.__cause__, InputError):  # numpy hides the reason behind one of its own
+        error = error.__cause__
+    faults = error.faults if isinstance(error, InputError) else [Fault(f"{type(error).__name__}: {error}")]
+    if not frames:
+        return [replace(fault, place=_place(cls, fault)) for fault in faults]
+    last = frames[-1]
+    line = f" (in `{last.line}`)" if last.line else ""
+    return [Fault(fault.message + line, fault.key, f"{last.filename}:{last.lineno}") for fault in faults]
+
+
+def _place(cls: type, fault: Fault) -> str:
+    """The file and line of the method that a fault is about, or else of the class."""
+    if fault.key and inspect.isfunction(method := vars(cls).get(str(fault.key[0]))):
+        return f"{method.__code__.co_filename}:{method.__code__.co_firstlineno}"
+    try:
+        return f"{inspect.getsourcefile(cls)}:{inspect.getsourcelines(cls)[1]}"
+    except (OSError, TypeError):
+        methods = [member.__code__ for member in vars(cls).values() if inspect.isfunction(member)]
+        return f"{methods[0].co_filename}:{methods[0].co_firstlineno}" if methods else cls.__name__
