@@ -105,7 +105,7 @@ saturation = define(
 
 pid = define(
     "signals.pid",
-    description="PID control of the error `u`, with a derivative filter `tf`, limits `low` and `high`, and anti-windup.",
+    description="PID control of the error `u`, with derivative filter `tf`, limits `low` and `high`, and anti-windup.",
     states={"integral": 0, "filtered": 0},
     inputs=["u"],
     parameters={"kp": 1, "ki": 0, "kd": 0, "tf": Variable(0.1, "s", min=0), "low": -1e300, "high": 1e300},

@@ -139,7 +139,7 @@ def test_traced_python_matches_the_same_python_on_numbers():
         plain, values = Busy(), {"x": x, "v": v, "u": u, "w": 1.0, "t": 0.7}
         vars(plain).update(values)
         assert call(model, "rates", **values) == pytest.approx(list(plain.derivatives().values()))
-        assert call(model, "outputs", **values) == pytest.approx(list(plain.outputs().values()))
+        assert call(model, "outputs", **values) == pytest.approx(np.array([*plain.outputs().values()]))
     assert cos is math.cos and type(cos) is type(len) and "min" not in globals()
 
 

@@ -12,23 +12,23 @@ VALUES = {"a": 1.5, "b": -0.25}
 OPERATORS = ["+", "-", "*", "/", "%", "<", "<=", ">", "==", "!=", "and", "or"]
 FORMS = ["({})", "-{}", "(not {})", "sin({})", "abs({})", "min({}, {})", "({} if {} else {})", "-({})**2.0"]
 
-texts = st.recursive(
-    st.sampled_from(["a", "b", "pi", "0", "2", "1e-1", ".5", "3."]),
-    lambda inner: st.builds(
-        str.format, st.sampled_from([*FORMS, *(f"{{}} {op} {{}}" for op in OPERATORS)]), inner, inner, inner
-    ),
-    max_leaves=30,
-)
+
+@st.composite
+def texts(draw, depth=4):
+    if depth == 0 or draw(st.integers(0, 4)) == 4:
+        return draw(st.sampled_from(["a", "b", "pi", "0", "2", "1e-1", ".5", "3."]))
+    form = draw(st.sampled_from([*FORMS, *(f"{{}} {op} {{}}" for op in OPERATORS)]))
+    return form.format(*(draw(texts(depth - 1)) for _ in range(form.count("{}"))))
 
 
 @settings(derandomize=True, max_examples=200, deadline=None)
-@given(texts)
+@given(texts())
 def test_text_means_what_it_means_in_python(text):
     try:
         expected = eval(text, {"sin": math.sin, "pi": math.pi, **VALUES})
     except ZeroDivisionError:
         return
-    assert evaluate(text, VALUES) == pytest.approx(expected)
+    assert evaluate(text, VALUES) == pytest.approx(float(expected))
 
 
 @settings(derandomize=True, max_examples=300, deadline=None)

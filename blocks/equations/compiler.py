@@ -1,6 +1,7 @@
 """Programs to machine code, by way of LLVM IR."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
@@ -29,6 +30,8 @@ from .trig import emit_cos, emit_sin
 
 # Compile time grows with every sine that is written out in full.
 _MOST_INLINED_SINES = 8
+# It also grows with the square of a basic block's length, so long ones are cut by a branch that is never taken.
+_STEPS_PER_BLOCK = 200
 
 _ARITHMETIC = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
 _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "ceil": "ceil", "min": "minimum", "max": "maximum"}
@@ -79,7 +82,7 @@ def _emit_function(module: Any, name: str, program: Program) -> None:
 
 
 def _emit_body(builder: Builder, program: Program, arguments: Mapping[str, Value], lane: Value | None) -> None:
-    """Evaluate the eight points from `lane` on, or the only point."""
+    """Evaluate the eight points from `lane` on, or the only point. The result must not overlap what is read."""
     kind = DOUBLE if lane is None else VECTOR
     inline = sum(step.op in _TRIG for step in program.steps) <= _MOST_INLINED_SINES
 
@@ -88,7 +91,13 @@ def _emit_body(builder: Builder, program: Program, arguments: Mapping[str, Value
         return builder.bitcast(builder.gep(arguments[array], [offset]), kind.as_pointer())
 
     values: list[Value] = []
-    for op, args, payload in program.steps:
+    rows = defaultdict(list)
+    for row, position in enumerate(program.results):
+        rows[position].append(row)
+    for position, (op, args, payload) in enumerate(program.steps):
+        if position and position % _STEPS_PER_BLOCK == 0:
+            with builder.if_then(builder.fcmp_ordered("==", arguments["dt"], DOUBLE(-1e300 * position)), likely=False):
+                builder.ret(WORD(position))
         operands = [values[i] for i in args]
         if op == "number":
             value = constant(kind, payload)
@@ -101,8 +110,8 @@ def _emit_body(builder: Builder, program: Program, arguments: Mapping[str, Value
         else:
             value = _operation(builder, op, operands)
         values.append(value)
-    for row, result in enumerate(program.results):
-        builder.store(values[result], address("result", row), align=8)
+        for row in rows[position]:
+            builder.store(value, address("result", row), align=8)
 
 
 def _operation(builder: Builder, op: str, args: list[Value]) -> Value:

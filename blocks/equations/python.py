@@ -7,6 +7,7 @@ import traceback
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -34,10 +35,10 @@ class Equations:
     built, on stand-ins for the numbers, so they must have no side effects. `units` gives the units of the outputs.
     """
 
-    states: Declared = {}
+    states: Declared = MappingProxyType({})
     inputs: Declared | Iterable[str] = ()
-    parameters: Declared = {}
-    units: Mapping[str, str] = {}
+    parameters: Declared = MappingProxyType({})
+    units: Mapping[str, str] = MappingProxyType({})
     period: float | None = None
 
     def derivatives(self) -> Mapping[str, Any]:
