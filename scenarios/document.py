@@ -37,6 +37,7 @@ _FLOAT = re.compile(rf"[-+]?(?:{_DIGITS}(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _TAGS = {None, "!", *(f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "null", "map", "seq"))}
 _REMEDIES = {
+    "nesting depth": f"flatten it to the depth limit of {MAX_DEPTH} levels",
     "escape|hexadecimal|hexdecimal": "write a path with / or in 'single quotes'",
     "quoted scalar": "close the quotes",
     "flow": "close the bracket, part the entries with commas, and quote text that holds , [ ] { or }",
@@ -98,7 +99,7 @@ def read_document(path: Path, faults: list[Fault] | None = None) -> Section:
 
 def parse_value(text: str) -> Any:
     """The value of a --set: a scalar, quoted text or a flow collection; anything else stays as typed."""
-    if not text.lstrip().startswith(("[", "{", "'", '"')):
+    if text.strip()[:1] + text.strip()[-1:] not in ("[]", "{}", "''", '""'):
         value = _scalar(text.strip())
         return text if isinstance(value, str) else value
     parser = _Parser(text, _NOWHERE)
@@ -221,7 +222,7 @@ class _Parser:
 
     def __init__(self, text: str, place: Place) -> None:
         text = re.sub(r"(?m)^[ \xa0]+|(?<=[:,-])\xa0|\xa0+$", lambda run: " " * len(run[0]), text.rstrip("\x1a\0"))
-        self.text = _REFERENCE.sub(rf"${_OPEN}\1{_CLOSE}", text)
+        self.text = _REFERENCE.sub(lambda found: f"${_OPEN}{found[0][2:-1]}{_CLOSE}", text)
         self.events: Iterator[Any] = yaml.parse(self.text, _LOADER)
         self.place = place
         self.anchors: dict[str, Any] = {}

@@ -26,7 +26,8 @@ _NUMBER = {
 }
 _TIME = re.compile(
     r"(?:(?P<date>.+?)(?:T|[ ,_]+))??(?P<hour>\d+):(?P<minute>[0-5]?\d)(?::(?P<second>[0-5]?\d))?"
-    r"(?:[.,:](?P<fraction>\d+))? ?(?:(?P<half>[ap])\.?m\.?)? ?(?:Z|UTC|GMT)? ?(?:(?P<zone>[-+]\d\d):?(?P<rest>\d\d)?)?",
+    r"(?:[.,:](?P<fraction>\d+))? ?(?:(?P<half>[ap])\.?m\.?)? ?"
+    r"(?:Z|UTC|GMT)? ?(?:(?P<zone>[-+]\d\d):?(?P<rest>\d\d)?)?",
     re.IGNORECASE,
 )
 _DATE = re.compile(r"(?:[a-z]{3,9},? )?(\d{1,4}|[a-z]{3,9})([-/. ]) ?(\d\d?|[a-z]{3,9})[-/., ]+(\d{1,4})")
@@ -110,7 +111,7 @@ class Numbers:
 
 
 def read_stamp(cell: str, order: str | None, minutes_first: bool = False) -> tuple[int, bool]:
-    """A date, time of day or both as nanoseconds since 1970 (UTC unless it has an offset), and whether it has a date."""
+    """A date, time or both as nanoseconds since 1970 (UTC unless it has an offset), and whether it has a date."""
     if not (parts := _TIME.fullmatch(" ".join(cell.split()))):
         return _read_date(cell, order), True
     day, hour, minute, second, fraction, half, zone, rest = parts.groups()

@@ -50,12 +50,15 @@ class LineReader:
         self._head.append(line)
         separator = find_separator(self._head, self._source, self.names)
         rows = list(split_lines(self._head, separator))
+        cells = rows[-1][1]
         try:
-            return RowReader(rows, self._source, self.names, self._source.file, separator)
+            reader = RowReader(rows, self._source, self.names, self._source.file, separator)
         except InputError as error:
             # Until a line of numbers arrives, the header may still be to come.
-            cells = rows[-1][1]
             numbers = filled(cells) > 1 and is_value(cells[0]) and not isinstance(error, NoRowsError)
             if numbers or len(self._head) >= HEAD_ROWS:
                 raise
             return None
+        used = [cells[index] for index in reader.used if index < len(cells)]
+        readings = all(is_value(cell) or cell.lower() in reader.numbers.gaps for cell in used)
+        return reader if readings or is_value(cells[0]) or len(reader.layout.headers) > 1 else None

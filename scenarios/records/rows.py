@@ -103,17 +103,17 @@ class RowReader:
         block = np.empty((table.num_rows, 1 + len(layout.columns)))
         times, values = block[:, 0], block[:, 1:]
         for position, index in enumerate(layout.columns):
-            values[:, position] = table[str(index)].cast(pa.float64(), safe=False).to_numpy()
+            values[:, position] = _doubles(table[str(index)])
         if self.source.period:
             times[:] = np.arange(self.count, self.count + len(block)) * self.source.period
-            if table.num_columns and not any(column.null_count == 0 for column in table.columns):
+            if not any(column.null_count == 0 for column in table.columns):
                 return None
         elif (stamps := table[str(layout.time)]).null_count:
             return None
         elif self.origin is None:
-            times[:] = stamps.cast(pa.float64(), safe=False).to_numpy() * self.scale[0] / self.scale[1]
+            times[:] = _doubles(stamps) * self.scale[0] / self.scale[1]
         elif pa.types.is_timestamp(stamps.type) and abs(self.origin) < 2**62:
-            nanoseconds = stamps.cast(pa.timestamp("ns", stamps.type.tz)).cast(pa.int64()).to_numpy()
+            nanoseconds = np.from_dlpack(stamps.cast(pa.timestamp("ns", stamps.type.tz)).cast("int64").combine_chunks())
             times[:] = (nanoseconds - self.origin) / NANOSECONDS
         else:
             return None
@@ -184,6 +184,13 @@ class RowReader:
         if not has_date and DAY / 2 < self.last * NANOSECONDS - elapsed < DAY:
             self.midnights, elapsed = self.midnights + 1, elapsed + DAY
         return float(elapsed) / NANOSECONDS
+
+
+def _doubles(column: Any) -> Array:
+    """An Arrow column with NaN for its nulls. Arrow's own to_numpy would import pandas."""
+    array = column.cast("float64", safe=False).combine_chunks()
+    values = np.frombuffer(array.buffers()[1], count=len(array), offset=8 * array.offset)
+    return np.where(np.from_dlpack(array.is_null().cast("uint8")), np.nan, values) if array.null_count else values
 
 
 def _quote(cell: str) -> str:

@@ -12,9 +12,9 @@ class Column(BaseModel):
 
     model_config = ConfigDict(extra="forbid")
 
-    column: int | str | None = Field(None, description="Header or 1-based number; by default the alias itself.")
-    unit: str | None = Field(None, description="Unit of the readings, in place of the one in the file.")
-    hold: Hold | None = Field(None, description="Value between rows, in place of the record's hold.")
+    column: int | str | None = Field(default=None, description="Header or 1-based number; by default the alias itself.")
+    unit: str | None = Field(default=None, description="Unit of the readings, in place of the one in the file.")
+    hold: Hold | None = Field(default=None, description="Value between rows, in place of the record's hold.")
 
 
 class Source(BaseModel):
@@ -23,24 +23,32 @@ class Source(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     file: str = Field(description="Path of a text, xlsx or Parquet file.")
-    time: int | str | None = Field(None, description="Header or 1-based number of the time column; by default 'time'.")
-    time_unit: str | None = Field(None, description="Unit of the times, such as ms; by default the file's, or seconds.")
+    time: int | str | None = Field(
+        default=None, description="Header or 1-based number of the time column; by default 'time'."
+    )
+    time_unit: str | None = Field(
+        default=None, description="Unit of the times, such as ms; by default the file's, or seconds."
+    )
     period: float | None = Field(
-        None, gt=0, allow_inf_nan=False, description="Seconds between rows, for a file with no time column."
+        default=None, gt=0, allow_inf_nan=False, description="Seconds between rows, for a file with no time column."
     )
     columns: dict[str, int | str | Column] = Field(
         default_factory=dict, description="Aliases: a header, a 1-based number or {column, unit, hold} for each."
     )
-    hold: Hold = Field("constant", description="Value of an input between rows: held or interpolated.")
+    hold: Hold = Field(default="constant", description="Value of an input between rows: held or interpolated.")
     beyond: Literal["refuse", "hold"] = Field(
-        "refuse", description="Whether a run past the record's ends is refused or holds the nearest value."
+        default="refuse", description="Whether a run past the record's ends is refused or holds the nearest value."
     )
-    separator: str | None = Field(None, description="The character between cells, or 'tab' or 'space'.")
-    decimal: Literal[".", ","] | None = Field(None, description="The decimal mark.")
-    encoding: str | None = Field(None, description="Encoding of a text file with no byte-order mark, such as cp1251.")
-    header: int | None = Field(None, ge=0, description="1-based row of the column names; 0 if there is none.")
-    sheet: int | str | None = Field(None, description="Name or 1-based number of a workbook's sheet.")
-    date_order: Literal["dmy", "mdy", "ymd"] | None = Field(None, description="How to read a date such as 01/02/26.")
+    separator: str | None = Field(default=None, description="The character between cells, or 'tab' or 'space'.")
+    decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark.")
+    encoding: str | None = Field(
+        default=None, description="Encoding of a text file with no byte-order mark, such as cp1251."
+    )
+    header: int | None = Field(default=None, ge=0, description="1-based row of the column names; 0 if there is none.")
+    sheet: int | str | None = Field(default=None, description="Name or 1-based number of a workbook's sheet.")
+    date_order: Literal["dmy", "mdy", "ymd"] | None = Field(
+        default=None, description="How to read a date such as 01/02/26."
+    )
     gaps: list[float | str] = Field(default_factory=list, description="Further marks of a missing reading, like -999.")
 
     @field_validator("separator")
