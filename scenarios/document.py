@@ -31,6 +31,7 @@ MAX_EXPANSION = 200_000  # values copied by aliases, or by variables
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _REFERENCE = re.compile(r"\$\{ *([\w.-]+) *\}")
 _OPEN, _CLOSE = "\ue000", "\ue001"  # stand in for the braces of a reference, which would end a flow collection
+_LAYOUT = re.compile(r"(?m)^[ \xa0-]*(?:[\w.-]+:[ \xa0]+)?|(?<!\xa0)\xa0+$")  # pasted text has no-break spaces here
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"
 _INTEGER = re.compile(rf"[-+]?{_DIGITS}")
 _FLOAT = re.compile(rf"[-+]?(?:{_DIGITS}(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
@@ -88,6 +89,9 @@ def read_document(path: Path, faults: list[Fault] | None = None) -> Section:
         text = file.read(MAX_CHARACTERS + 1)
     if len(text) > MAX_CHARACTERS:
         raise _refusal(place, f"the file exceeds the size limit of {MAX_CHARACTERS:,} characters; split it")
+    if not file.encoding.startswith("utf") and (guessed := re.search(r"(?m)^[^#\n]*[^#\x00-\x7f]", text)):
+        place = replace(place, line=text.count("\n", 0, guessed.start()) + 1)
+        raise _refusal(place, "this line is in a legacy encoding that can only be guessed; save the file as UTF-8")
     parser = _Parser(text, place)
     document = parser.parse()
     if not isinstance(document, Section):
@@ -221,7 +225,7 @@ class _Parser:
     """Builds values from PyYAML's events, so that none of YAML 1.1's guesses about types apply."""
 
     def __init__(self, text: str, place: Place) -> None:
-        text = re.sub(r"(?m)^[ \xa0]+|(?<=[:,-])\xa0|\xa0+$", lambda run: " " * len(run[0]), text.rstrip("\x1a\0"))
+        text = _LAYOUT.sub(lambda run: run[0].replace("\xa0", " "), text.rstrip("\x1a\0"))
         self.text = _REFERENCE.sub(lambda found: f"${_OPEN}{found[0][2:-1]}{_CLOSE}", text)
         self.events: Iterator[Any] = yaml.parse(self.text, _LOADER)
         self.place = place

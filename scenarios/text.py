@@ -3,6 +3,7 @@
 import codecs
 import io
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TextIO
 
@@ -11,6 +12,7 @@ from ..blocks.errors import Fault, InputError, suggest
 __all__ = ["open_text", "read_head"]
 
 _HEAD_BYTES = 1 << 16
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "gb18030", "cp932", "cp949", "cp950"]
 # UTF-32 comes first: its little-endian mark begins like that of UTF-16.
 _MARKS = {
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
@@ -41,30 +43,39 @@ def read_head(path: Path) -> bytes:
     raise InputError(Fault(message, place=str(path)))
 
 
-def open_text(path: Path, encoding: str | None = None) -> TextIO:
-    """Open a file for reading, with every kind of line end turned into a newline."""
+def open_text(path: Path, encoding: str | None = None, expected: Iterable[str] = ()) -> TextIO:
+    """Open a file for reading, with every kind of line end turned into a newline.
+
+    Words `expected` near its start settle which legacy code page it is in, where that would be a guess.
+    """
     head = read_head(path)
     marked = next((name for marks, name in _MARKS.items() if head.startswith(marks)), None)
-    encoding = marked or encoding or _guess_encoding(head)
+    encoding = marked or encoding or _guess_encoding(head, [word for word in expected if not word.isascii()])
     try:
         text = io.TextIOWrapper(io.BytesIO(head), encoding, "replace").read()
     except (LookupError, UnicodeError):
         message = f"'{encoding}' is not an encoding; try utf-8, utf-16 or cp1252"
         raise InputError(Fault(message, place=path.name)) from None
-    if re.search(r"[\x00-\x08]", text.rstrip("\0")):
+    # A logger that loses power leaves runs of zeros; other files have control bytes throughout.
+    if len(re.findall(r"[\x00-\x08]+", text)) > 1 + len(text) / 200:
         raise InputError(Fault("this is not a text file; save it as UTF-8 text", place=path.name))
     return path.open(encoding=encoding, errors="cosigma.western")
 
 
-def _guess_encoding(head: bytes) -> str:
+def _guess_encoding(head: bytes, words: list[str]) -> str:
     even, odd = head[::2].count(0), head[1::2].count(0)
     if abs(even - odd) > len(head) / 8:
         return "utf-16-be" if even > odd else "utf-16-le"
-    stray = head.decode("utf-8", "surrogateescape")
+    # The head may end within a character.
+    if not re.search("[\udc80-\udcff]", codecs.getincrementaldecoder("utf-8")("surrogateescape").decode(head)):
+        return "utf-8"
+    for page in _CODE_PAGES:
+        if words and all(word.lower() in head.decode(page, "replace").lower() for word in words):
+            return page
     # Western text has its accents and signs in ones and twos, where statistical detection is a coin toss.
-    if not re.search("[\udc80-\udcff]", stray) or not re.search(rb"[\x80-\xff]{4}", head):
+    if not re.search(rb"[\x80-\xff]{4}", head):
         return "utf-8"
     from charset_normalizer import from_bytes
 
-    best = from_bytes(head[: head.rfind(b"\n") + 1] or head).best()
+    best = from_bytes(head[: head.rfind(b"\n") + 1] or head, cp_isolation=_CODE_PAGES).best()
     return best.encoding if best else "utf-8"

@@ -53,6 +53,7 @@ FAULTY = {
     "line 1.*close the bracket": "a: [1, 2\nb: 3",
     "single quotes": 'a: "C:\\logs"',
     "case.yaml:2.*unprintable": "a: 1\nb: \x1b",
+    "case.yaml:2.*UTF-8": "# 温度传感器\nname: 温度".encode("gbk"),
     "second document": "a: 1\n---\nb: 2",
     "no complete &a": "a: &a [*a]",
     "tag": "a: !!python/name:os.getcwd",

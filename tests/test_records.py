@@ -117,6 +117,18 @@ def test_units_holds_and_repeated_stamps(load):
     assert "repeated" in record.notes[0]
 
 
+def test_spreadsheet_dates_are_pointed_out(load):
+    text = "time,z\n46082.5,1\n46082.75,2\n"
+    assert "time_unit: d" in load(text).notes[0]
+    record = load(text, time_unit="d")
+    assert (record.stop - record.start, record.notes) == (6 * 3600, [])
+
+
+@pytest.mark.parametrize("page, name", [("cp1251", "Температура"), ("gbk", "温度"), ("cp932", "温度センサー")])
+def test_the_wanted_names_settle_the_code_page(load, page, name):
+    assert_clean(load(CLEAN.replace("z", name).encode(page), [name]))
+
+
 def test_a_period_stands_in_for_time(load):
     times, values = load("z\n1,5\n2,5\n", period=4).read(0, 2)
     assert (times.tolist(), values.tolist()) == ([0, 4], [[1.5], [2.5]])

@@ -36,7 +36,8 @@ def open_table(path: Path, source: Source, names: Sequence[str], stack: ExitStac
         return _open_workbook(path, source, names, stack)
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(Fault("this is an old or encrypted workbook; save it as xlsx or CSV", place=path.name))
-    file = stack.enter_context(open_text(path, source.encoding))
+    headers = [str(column) for column in (source.time, *(source.column(name).column for name in names))]
+    file = stack.enter_context(open_text(path, source.encoding, headers))
     lines = _lines(_complete("".join(islice(file, HEAD_ROWS)), file))
     separator = find_separator(lines, source, names)
     rows = list(split_lines(lines, separator))

@@ -7,7 +7,7 @@ import numpy as np
 from ...blocks.errors import InputError
 from .cells import NANOSECONDS, is_value
 from .delimited import find_separator, split_line, split_lines
-from .layout import HEAD_ROWS, NoRowsError, filled
+from .layout import HEAD_ROWS, NoRowsError
 from .rows import Array, RowReader
 from .source import Source
 
@@ -26,6 +26,11 @@ class LineReader:
     def origin(self) -> float | None:
         """POSIX seconds of time 0, once a clock time has been read."""
         return self._reader.origin / NANOSECONDS if self._reader and self._reader.origin is not None else None
+
+    @property
+    def notes(self) -> list[str]:
+        """Warnings about the lines so far."""
+        return list(self._reader.notes.values()) if self._reader else []
 
     def unit(self, name: str) -> str | None:
         """The declared unit, or else the stream's own once its first sample has been read."""
@@ -55,7 +60,7 @@ class LineReader:
             reader = RowReader(rows, self._source, self.names, self._source.file, separator)
         except InputError as error:
             # Until a line of numbers arrives, the header may still be to come.
-            numbers = filled(cells) > 1 and is_value(cells[0]) and not isinstance(error, NoRowsError)
+            numbers = sum(map(is_value, cells)) > 1 and not isinstance(error, NoRowsError)
             if numbers or len(self._head) >= HEAD_ROWS:
                 raise
             return None

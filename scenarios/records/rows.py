@@ -25,6 +25,12 @@ _TIME_UNITS = {
     r"h|hrs?|hours?": (3600, 1),
     r"d|days?": (86_400, 1),
 }
+_LOOKALIKES = {
+    (36_526, 55_000): ("a spreadsheet's date", "d"),
+    (1e12, 3e12): ("in milliseconds since 1970", "ms"),
+    (1e15, 3e15): ("in microseconds since 1970", "us"),
+    (1e18, 3e18): ("in nanoseconds since 1970", "ns"),
+}
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|min|max)\W*", re.IGNORECASE)
 
 
@@ -168,7 +174,13 @@ class RowReader:
     def _time(self, number: int, cells: list[str], stamp: str) -> float:
         assert self.layout.time is not None
         if not self.clocked:
-            return self._number(number, cells, self.layout.time) * self.scale[0] / self.scale[1]
+            time = self._number(number, cells, self.layout.time)
+            if not (self.count or self.source.time_unit or self.layout.units[self.layout.time]):
+                for (low, high), (kind, unit) in _LOOKALIKES.items():
+                    if low < time < high:
+                        message = f"the time {stamp} was read as seconds; if it is {kind}, set time_unit: {unit}"
+                        self.note("unit", number, message)
+            return time * self.scale[0] / self.scale[1]
         if self.dated:
             stamp = f"{self._cell(cells, self.layout.date).removesuffix('T00:00:00')} {stamp}"
         try:
