@@ -120,7 +120,7 @@ class RowReader:
             times[:] = _doubles(stamps) * self.scale[0] / self.scale[1]
         elif pa.types.is_timestamp(stamps.type) and abs(self.origin) < 2**62:
             nanoseconds = np.from_dlpack(stamps.cast(pa.timestamp("ns", stamps.type.tz)).cast("int64").combine_chunks())
-            times[:] = (nanoseconds - self.origin) / NANOSECONDS
+            times[:] = (nanoseconds.astype(np.int64) - self.origin) / NANOSECONDS
         else:
             return None
         if np.isinf(block).any() or not (np.diff(times, prepend=self.last) >= 0).all():
@@ -176,9 +176,9 @@ class RowReader:
         if not self.clocked:
             time = self._number(number, cells, self.layout.time)
             if not (self.count or self.source.time_unit or self.layout.units[self.layout.time]):
-                for (low, high), (kind, unit) in _LOOKALIKES.items():
+                for (low, high), (meaning, unit) in _LOOKALIKES.items():
                     if low < time < high:
-                        message = f"the time {stamp} was read as seconds; if it is {kind}, set time_unit: {unit}"
+                        message = f"the time {stamp} was read as seconds; if it is {meaning}, set time_unit: {unit}"
                         self.note("unit", number, message)
             return time * self.scale[0] / self.scale[1]
         if self.dated:
