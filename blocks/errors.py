@@ -1,8 +1,10 @@
 """The two ways a job goes wrong: its input is refused, or its run fails."""
 
+import traceback
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
+from pathlib import Path
 
 Key = tuple[str | int, ...]
 
@@ -52,3 +54,18 @@ def suggest(word: object, choices: Iterable[str]) -> str:
     if not names:
         return "; there are none"
     return f"; choose from {', '.join(names[:12])}{', ...' if len(names) > 12 else ''}"
+
+
+def describe_exception(error: BaseException) -> str:
+    """One line on an exception in a user's code, with the last line of theirs that ran."""
+    ours = Path(__file__).parents[1]
+    folders = [ours / name for name in ("blocks", "orchestrator", "models", "scenarios")]
+    theirs = [
+        f" ({Path(frame.filename).name}:{frame.lineno})"
+        for frame in traceback.extract_tb(error.__traceback__)
+        if not any(map(Path(frame.filename).is_relative_to, folders))
+        and "site-packages" not in frame.filename
+        and not frame.filename.startswith("<frozen")
+    ]
+    kind = "" if isinstance(error, InputError | RunError) else f"{type(error).__name__}: "
+    return f"{kind}{error}{theirs[-1] if theirs else ''}"

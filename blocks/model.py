@@ -5,9 +5,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from .compiled.memory import Struct
 
 Array = NDArray[np.float64]
 
@@ -50,18 +54,14 @@ class Code:
 
     rates: int
     outputs: int
-    constants: Array = field(default_factory=lambda: np.zeros(1))
+    constants: "Array | Struct" = field(default_factory=lambda: np.zeros(1))
     scratch: int = 0
     keep: object = None
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class Model(ABC):
-    """Named variables in the order that the compiled functions use. It knows no estimator, integrator or neighbour.
-
-    `feedthrough` maps an output to the inputs that it reads directly. `discrete` names the states that jump once a
-    step, or once a `period` where one is given, and hold still in between.
-    """
+class Face:
+    """What a model or a block shows to its neighbours. `feedthrough` has the inputs that an output reads directly."""
 
     name: str
     description: str = ""
@@ -70,8 +70,21 @@ class Model(ABC):
     inputs: Mapping[str, Variable] = field(default_factory=dict)
     outputs: Mapping[str, Variable] = field(default_factory=dict)
     feedthrough: Mapping[str, Collection[str]] = field(default_factory=dict)
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Model(Face, ABC):
+    """Named variables in the order that the compiled functions use. It knows no estimator, integrator or neighbour.
+
+    `discrete` names the states that jump once a step, or once a `period` where one is given, and hold still between.
+    """
+
     discrete: Collection[str] = ()
     period: float | None = None
+
+    @property
+    def face(self) -> Face:
+        return self
 
     @abstractmethod
     def compile(self) -> Code:
@@ -83,6 +96,10 @@ class Model(ABC):
         `parameters` has the values of the others, since a term that a zero switches off does not count.
         """
         return "its compiled code"
+
+    def failure(self) -> BaseException | None:
+        """Why a compiled function last gave a status other than 0."""
+        return None
 
     def __repr__(self) -> str:
         return f"<model {self.name}>"

@@ -1,0 +1,5 @@
+"""Graphs of blocks, and the master that steps them."""
+
+from .graph import Graph
+
+__all__ = ["Graph"]

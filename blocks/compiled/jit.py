@@ -1,0 +1,139 @@
+"""Three decorators that make machine code from annotated functions, and its cache on disk."""
+
+import ctypes
+import hashlib
+import inspect
+import os
+import sys
+from collections.abc import Callable
+from functools import cache, cached_property, wraps
+from pathlib import Path
+from typing import Any, Concatenate, ParamSpec, TypeVar, cast, get_type_hints
+
+import numba
+import platformdirs
+from llvmlite import binding
+from numba.extending import intrinsic
+
+from .memory import NUMBA_TYPES
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_OPTIONS = {"error_model": "numpy"}  # division by zero gives inf or NaN, which the caller reports by name
+_BLAS = {"cython_blas": ["dgemm", "dtrsm"], "cython_lapack": ["dpotrf"]}
+
+
+def _signature(function: Callable[..., object], skip: int = 0) -> Any:
+    hints = get_type_hints(function)
+    names = list(inspect.signature(function).parameters)[skip:]
+    return NUMBA_TYPES[hints["return"]](*(NUMBA_TYPES[hints[name]] for name in names))
+
+
+def _callable_from_numba(function: Callable[..., object], skip: int, generate: Callable[..., object]) -> Any:
+    signature = _signature(function, skip)
+
+    @wraps(function)
+    def typer(context: object, *arguments: object) -> Any:
+        return signature, generate
+
+    names = ["context", *list(inspect.signature(function).parameters)[skip:]]
+    parameters = [inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD) for name in names]
+    cast(Any, typer).__signature__ = inspect.Signature(parameters)
+    return intrinsic(typer)
+
+
+def primitive(emit: Callable[Concatenate[Any, P], R]) -> Callable[P, R]:
+    """An operation for kernels, written in LLVM IR: `emit` gets an IR builder, and IR values as its arguments."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = cast(Any, emit)(builder, *values)
+        return context.get_dummy_value() if result is None else result
+
+    return cast(Callable[P, R], _callable_from_numba(emit, 1, generate))
+
+
+# For each kernel being compiled, innermost last, the code of the kernels that it calls.
+_callees: list[dict[Any, None]] = []
+
+
+def kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """A function for compiled code to call. It is compiled once, for its annotated types, when first needed."""
+
+    @cache
+    def compiled() -> tuple[Any, dict[Any, None]]:
+        signature = _signature(function)
+        options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False, **_OPTIONS}
+        _callees.append({})
+        try:
+            result = numba.njit(signature, **options)(function).overloads[signature.args]
+            return result.fndesc, {**_callees[-1], result.library: None}
+        finally:
+            _callees.pop()
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        description, libraries = compiled()
+        if _callees:  # only an entry links its callees in; doing so at every level would optimize them over and over
+            _callees[-1].update(libraries)
+        else:
+            context.add_linking_libs(reversed(libraries))  # callers first: the linker drops what nothing calls yet
+        return context.call_internal(builder, description, signature, values)
+
+    return cast(Callable[P, R], _callable_from_numba(function, 0, generate))
+
+
+class Entry:
+    """A C function, cached on disk. Compiled code calls its `address`; Python calls it with addresses for pointers."""
+
+    def __init__(self, function: Callable[..., int]) -> None:
+        self._function = function
+
+    @cached_property
+    def _compiled(self) -> Any:
+        _link_blas()
+        folder = _cache_folder()
+        name = self._function.__name__
+        if not any(folder.glob(f"*/*.{name}-*.nbi")):
+            _announce(folder)
+        shared, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        try:
+            return numba.cfunc(_signature(self._function), cache=True, **_OPTIONS)(self._function)
+        finally:
+            numba.config.CACHE_DIR = shared
+
+    @cached_property
+    def address(self) -> int:
+        return int(self._compiled.address)
+
+    @cached_property
+    def call(self) -> Callable[..., int]:
+        kinds = _signature(self._function).args
+        arguments = [ctypes.c_double if kind == numba.float64 else ctypes.c_int64 for kind in kinds]
+        return ctypes.CFUNCTYPE(ctypes.c_int64, *arguments)(self.address)
+
+
+@cache
+def _announce(folder: Path) -> None:
+    print(f"cosigma: compiling the engine for this machine (some 15 s, once; kept in {folder})", file=sys.stderr)
+
+
+@cache
+def _link_blas() -> None:
+    """Kernels call BLAS by name, since an address would not outlive the process."""
+    for module, names in _BLAS.items():
+        for name in names:
+            address = numba.extending.get_cython_function_address(f"scipy.linalg.{module}", name)
+            binding.add_symbol(f"cosigma_{name}", address)
+
+
+@cache
+def _cache_folder() -> Path:
+    """Numba notices changes only in an entry's own file, so the folder is named after all the kernels' sources."""
+    package = Path(__file__).parents[2]
+    digest = hashlib.sha256(numba.__version__.encode())
+    for file in sorted(file for folder in ("blocks", "orchestrator") for file in (package / folder).rglob("*.py")):
+        source = file.read_bytes()
+        if b"@kernel" in source or file.parent.name == "compiled" or file.name in ("trig.py", "protocol.py"):
+            digest.update(source)
+    root = os.environ.get("COSIGMA_CACHE") or platformdirs.user_cache_dir("cosigma")
+    return Path(root) / digest.hexdigest()[:16]

@@ -1,0 +1,57 @@
+"""Noise as a pure function of a seed and a count, so that no result depends on order, threads or chunks."""
+
+import hashlib
+import math
+from typing import Any
+
+from llvmlite import ir
+
+from .jit import Entry, kernel, primitive
+from .memory import WIDTH, Doubles, Integers
+from .vectors import load, signed, store
+
+
+def seed_of(seed: int, *labels: str) -> int:
+    """The seed of one stream, from the run's seed and what the stream is for."""
+    digest = hashlib.blake2b(repr((seed, *labels)).encode(), digest_size=8).digest()
+    return int.from_bytes(digest, "little") >> 1
+
+
+@primitive
+def random_bits(builder: Any, seed: int, count: int) -> int:
+    """Output number `count` of the SplitMix64 generator (Steele, Lea and Flood, 2014)."""
+    word = ir.IntType(64)
+    bits = builder.add(seed, builder.mul(count, word(0x9E3779B97F4A7C15)))
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        bits = builder.mul(builder.xor(bits, builder.lshr(bits, word(shift))), word(factor))
+    return bits
+
+
+@kernel
+def normal(seed: int, count: int) -> float:
+    mask = 2**53 - 1
+    radius, turn = (random_bits(seed, 2 * count) & mask) + 1, random_bits(seed, 2 * count + 1) & mask
+    return math.sqrt(-2 * math.log(radius / 2.0**53)) * math.cos(2 * math.pi * turn / 2.0**53)
+
+
+@kernel
+def scatter(samples: Doubles, count: int, std: float, seed: int, draws: Doubles) -> None:
+    """Add fresh noise to a row of error samples, counting up `draws[0]`.
+
+    Only second moments of the samples are ever used, so plus or minus `std` serves: one random bit each.
+    """
+    for first in range(0, count, 64):
+        draws[0] += 1
+        bits = random_bits(seed, int(draws[0]))
+        for j in range(first, min(first + 64, count), WIDTH):
+            store(samples, j, load(samples, j) + signed(std, bits))
+            bits >>= WIDTH
+
+
+@Entry
+def draw_normals(table: Doubles, seeds: Integers, columns: int, first: int, rows: int) -> int:
+    """Rows `first` onward of an endless table of standard normal numbers with one seed a column."""
+    for row in range(rows):
+        for column in range(columns):
+            table[row * columns + column] = normal(seeds[column], first + row)
+    return 0

@@ -1,0 +1,173 @@
+"""Explicit vectors of eight doubles, pointer arithmetic, and calls by address.
+
+Numba's own vectorizer needs long loops. Ours are one to eight vectors long, so we say what we mean.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, Protocol, Self
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from ..equations.trig import emit_sin
+from .jit import kernel, primitive
+from .memory import NUMBA_TYPES, WIDTH, Doubles, padded
+
+_DOUBLE, _LONG, _INT = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+_VECTOR = ir.VectorType(_DOUBLE, WIDTH)
+
+
+class Vector(Protocol):
+    def __add__(self, other: Self) -> Self: ...
+    def __sub__(self, other: Self) -> Self: ...
+    def __mul__(self, other: Self) -> Self: ...
+
+
+class VectorType(types.Type):  # type: ignore[misc]
+    pass
+
+
+@register_model(VectorType)
+class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, numba_type: VectorType) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+NUMBA_TYPES[Vector] = VectorType("cosigma.vector")
+
+
+def _define(operation: Callable[..., object], instruction: str) -> None:
+    vector = NUMBA_TYPES[Vector]
+    type_callable(operation)(lambda context: lambda a, b: vector if a == b == vector else None)
+    lower_builtin(operation, vector, vector)(
+        lambda context, builder, signature, values: getattr(builder, instruction)(*values, flags=["contract"])
+    )
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+
+type_callable(operator.add)(
+    lambda context: lambda a, b: a if isinstance(a, types.CPointer) and isinstance(b, types.Integer) else None
+)
+lower_builtin(operator.add, types.CPointer, types.Integer)(
+    lambda context, builder, signature, values: builder.gep(values[0], values[1:])
+)
+
+
+def _repeat(builder: Any, value: Any) -> Any:
+    kind = ir.VectorType(value.type, WIDTH)
+    first = builder.insert_element(kind(ir.Undefined), value, _INT(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INT, WIDTH)(None))
+
+
+@primitive
+def splat(builder: Any, value: float) -> Vector:
+    return _repeat(builder, value)
+
+
+@primitive
+def load(builder: Any, pointer: Doubles, index: int) -> Vector:
+    return builder.load(builder.bitcast(builder.gep(pointer, [index]), _VECTOR.as_pointer()), align=8)
+
+
+@primitive
+def store(builder: Any, pointer: Doubles, index: int, value: Vector) -> None:
+    builder.store(value, builder.bitcast(builder.gep(pointer, [index]), _VECTOR.as_pointer()), align=8)
+
+
+@primitive
+def add_product(builder: Any, total: Vector, scale: float, value: Vector) -> Vector:
+    """total + scale * value"""
+    return builder.fadd(total, builder.fmul(_repeat(builder, scale), value, flags=["contract"]), flags=["contract"])
+
+
+@primitive
+def lane_sum(builder: Any, value: Vector) -> float:
+    for shift in (4, 2, 1):
+        order = ir.VectorType(_INT, WIDTH)([lane ^ shift for lane in range(WIDTH)])
+        value = builder.fadd(value, builder.shuffle_vector(value, value, order))
+    return builder.extract_element(value, _INT(0))
+
+
+@primitive
+def from_lane(builder: Any, value: Vector, first: int) -> Vector:
+    """The value with the lanes before `first` zeroed."""
+    lanes = ir.VectorType(_LONG, WIDTH)(list(range(WIDTH)))
+    return builder.select(builder.icmp_signed(">=", lanes, _repeat(builder, first)), value, _VECTOR(None))
+
+
+@primitive
+def signed(builder: Any, size: float, bits: int) -> Vector:
+    """Plus or minus `size` in each lane, as the lowest eight bits say."""
+    mask = builder.bitcast(builder.trunc(bits, ir.IntType(WIDTH)), ir.VectorType(ir.IntType(1), WIDTH))
+    return builder.select(mask, _repeat(builder, size), _repeat(builder, builder.fneg(size)))
+
+
+@primitive
+def sine(builder: Any, angle: Vector) -> Vector:
+    return emit_sin(builder, angle)
+
+
+@primitive
+def pad(builder: Any, count: int) -> int:
+    """`padded`, for kernels."""
+    return builder.and_(builder.add(count, _LONG(padded(1) - 1)), _LONG(-WIDTH))
+
+
+def emit_call(builder: Any, address: Any, *arguments: Any) -> Any:
+    """IR that calls the C function at an address and gives its status."""
+    kind = ir.FunctionType(_LONG, [argument.type for argument in arguments])
+    return builder.call(builder.inttoptr(address, kind.as_pointer()), arguments)
+
+
+def emit_fortran(builder: Any, name: str, *arguments: Any) -> Any:
+    """IR that calls a BLAS or LAPACK routine, passing numbers by reference. It gives the last argument's new value."""
+
+    def reference(value: Any) -> Any:
+        if isinstance(value, str):
+            value = _INT(ord(value))
+        if isinstance(value.type, ir.PointerType):
+            return value
+        return cgutils.alloca_once_value(builder, builder.trunc(value, _INT) if value.type == _LONG else value)
+
+    pointers = [reference(value) for value in arguments]
+    kind = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
+    builder.call(cgutils.get_or_insert_function(builder.module, kind, f"cosigma_{name}"), pointers)
+    return builder.sext(builder.load(pointers[-1]), _LONG)
+
+
+@kernel
+def fill(target: Doubles, value: float, count: int) -> None:
+    """Fills whole vectors: up to seven values past `count` are written too."""
+    for i in range(0, count, WIDTH):
+        store(target, i, splat(value))
+
+
+@kernel
+def copy(target: Doubles, source: Doubles, count: int) -> None:
+    whole = count & -WIDTH
+    for i in range(0, whole, WIDTH):
+        store(target, i, load(source, i))
+    for i in range(whole, count):
+        target[i] = source[i]
+
+
+@kernel
+def add_scaled(target: Doubles, base: Doubles, scale: float, source: Doubles, count: int) -> None:
+    """target = base + scale * source, in whole vectors."""
+    for i in range(0, count, WIDTH):
+        store(target, i, add_product(load(base, i), scale, load(source, i)))
+
+
+@kernel
+def mean_square(values: Doubles, count: int) -> float:
+    """Of a whole number of vectors."""
+    total = splat(0.0)
+    for i in range(0, count, WIDTH):
+        total = total + load(values, i) * load(values, i)
+    return lane_sum(total) / count

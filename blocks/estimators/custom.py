@@ -1,0 +1,67 @@
+"""Runs a user's `Estimator` in the place of the compiled filter's own arithmetic."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..compiled.memory import padded
+from ..model import Array
+from ..protocol import FULL, MEANS, OUTPUT, STEP, TRY, Work, new_work, view
+from . import Estimator
+
+if TYPE_CHECKING:
+    from ..core import ModelCore
+
+
+def _matrix(address: int, rows: int, columns: int) -> Array:
+    return view(address, rows * padded(columns)).reshape(rows, padded(columns))[:, :columns]
+
+
+class CustomFilter:
+    def __init__(self, core: "ModelCore", estimator: Estimator) -> None:
+        self.core, self.estimator = core, estimator
+        self.point = np.zeros(core.region)
+        self.work = new_work([core.needs])  # the caller's scratch memory is still in use
+        self.work.put(source=self.point, target=self.point, level=2**62)
+
+    def __call__(self, address: int, verb: int, t: float, h: float) -> None:
+        caller, core = Work.at(address), self.core
+        for name in ("start", "end"):
+            setattr(self.work.raw, name, getattr(caller, name))
+        mean, cov = core.values[core.unknown], core.cov.copy()
+        if verb == STEP:
+            before = view(caller.source, core.carried).copy()
+            noise = _matrix(caller.noise, len(mean), len(mean)).copy()
+            mean, cov = self.estimator.predict(
+                mean, cov, lambda x: self._try(before, x, TRY, t, h)[core.unknown], noise
+            )
+        else:
+            mean, cov = self._update(caller, mean, cov, t)
+        core.values[core.unknown], core.cov[:] = mean, cov
+
+    def _try(self, values: Array, unknowns: Array, verb: int, t: float, h: float) -> Array:
+        self.point[: len(values)] = values
+        self.point[self.core.unknown] = unknowns
+        self.work.raw.detail = FULL if verb == TRY else MEANS
+        self.core.call(self.work, verb, t, h)
+        return self.point
+
+    def _update(self, caller: Work, mean: Array, cov: Array, t: float) -> tuple[Array, Array]:
+        core, m = self.core, len(self.core.setup.sensors)
+        readings = view(caller.readings, m)
+        used = np.flatnonzero(~np.isnan(readings) & ~np.isinf(view(caller.innovations, m)))
+        slots = core.plant.held["sensed"][used]
+        angles = core.plant.held["angles"][slots] != 0
+
+        def residual(x: Array) -> Array:
+            surprise = readings[used] - self._try(core.values, x, OUTPUT, t, 0.0)[slots]
+            return np.where(angles, (surprise + np.pi) % (2 * np.pi) - np.pi, surprise)
+
+        gain = _matrix(caller.gain, m, len(mean))
+        gain[:] = 0
+        if len(used):
+            mean, cov, chosen = self.estimator.update(
+                mean, cov, residual, _matrix(caller.noise, m, m)[np.ix_(used, used)]
+            )
+            gain[used] = np.transpose(chosen)
+        return mean, cov

@@ -1,0 +1,204 @@
+"""How the master calls a block of any kind: one C function, a verb, and a struct to work in.
+
+    status = entry(block, work, verb, t, h)
+
+A frame holds what every block shows at one instant. Each block has a region in it: its values, then the covariance
+of its uncertain ports, then their error samples.
+"""
+
+import ctypes
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, get_type_hints
+
+import numpy as np
+
+from .compiled.jit import primitive
+from .compiled.memory import WIDTH, Doubles, Struct, carve, padded
+from .compiled.vectors import emit_call
+from .errors import describe_exception
+from .gaussian import Gaussian
+from .model import Array
+
+# Verbs.
+PUBLISH = 0  # write the present state into `target`
+OUTPUT = 1  # from the state in `target` and the inputs, write there the outputs that are ready at `level`
+LOOK = 2  # write into `target` a guess at the state in `source`, h later
+TRY = 3  # step the mean in `source` into `target`, for a sweep that will be repeated
+STEP = 4  # step the block itself
+FUSE = 5  # take in `readings`
+SAVE = 6  # remember the state in slot `level`, where TRY changes it
+RESTORE = 7
+
+# How much a verb does.
+MEANS = 0
+AHEAD = 1  # means and error samples, of a state that is only a guess
+FULL = 2
+
+# Statuses.
+DONE = 0
+NOT_FINITE = 1
+FAILED = 2  # the block's `failure` says why
+
+
+class Work(Struct):
+    """One thread's arguments and scratch memory."""
+
+    block: int  # the number of the block being called, and the end of its step
+    time: float
+    detail: int
+    level: int
+    source: Doubles
+    target: Doubles
+    stds: Doubles  # laid out like the block's values
+    readings: Doubles  # NaN where missing
+    innovations: Doubles  # normalized; infinite where a gate dropped the reading
+
+    start: Doubles  # the inputs at the step's two ends
+    end: Doubles
+    input_cov: Doubles  # of the uncertain inputs alone
+    input_samples: Doubles
+
+    points: Doubles  # states and parameters, a lane a point
+    input_points: Doubles
+    base: Doubles
+    stage: Doubles
+    rates: Doubles
+    change: Doubles
+    outputs: Doubles
+    sensed: Doubles
+
+    steps: Doubles  # how far each lane is moved
+    root: Doubles  # the covariance's Cholesky factor
+    mean: Doubles
+    slope: Doubles
+    input_slope: Doubles
+    bend: Doubles
+
+    noise: Doubles
+    cross: Doubles
+    total: Doubles
+    gain: Doubles
+    residual: Doubles
+    prior: Doubles
+    matrix: Doubles
+    samples: Doubles
+
+
+_SCRATCH = list(get_type_hints(Work))[list(get_type_hints(Work)).index("start") :]
+
+
+def new_work(needs: Iterable[Mapping[str, int]]) -> Work:
+    """Scratch memory that is large enough for each of several blocks."""
+    sizes = dict.fromkeys(_SCRATCH, 0)
+    for need in needs:
+        for name, size in need.items():
+            if size > sizes[name]:
+                sizes[name] = size
+    return Work(**carve({name: size + WIDTH for name, size in sizes.items()})[1])
+
+
+ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * 3, ctypes.c_double, ctypes.c_double)
+
+
+@primitive
+def call_block(builder: Any, entry: int, block: int, work: Work, verb: int, t: float, h: float) -> int:
+    return emit_call(builder, entry, block, work, verb, t, h)
+
+
+def view(address: int, count: int) -> Array:
+    """The doubles at an address, as an array."""
+
+    return np.frombuffer((ctypes.c_double * count).from_address(address)) if count else np.empty(0)
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What the wiring decides about a block."""
+
+    uncertain_inputs: Sequence[str] = ()
+    ports: Sequence[str] = ()  # the variables whose uncertainty a neighbour reads
+    levels: Mapping[str, int] = field(default_factory=dict)  # the stage of an evaluation at which an output is ready
+    samples: int = 0
+    messages: str = "variance"
+    seed: int = 0
+
+    @property
+    def reports_samples(self) -> bool:
+        """A block that no uncertain message reaches has an exact covariance of its own."""
+        return self.messages == "calibrated" and bool(self.uncertain_inputs)
+
+
+class Core(ABC):
+    """A block in the form that the master calls."""
+
+    entry: int
+    address: int = 0
+    verbs: Collection[int]  # those that it has anything to do for
+    carried: int = 0  # how many leading values LOOK and TRY write
+    lateness: float = 0.5  # the point of a step whose input errors matter
+    failure: BaseException | None = None
+
+    def __init__(self, path: str, slots: Mapping[str, int], size: int, inputs: int, surroundings: Surroundings) -> None:
+        """`slots` says where among its `size` values each variable lies."""
+        self.path, self.slots, self.surroundings = path, slots, surroundings
+        ports, varied = len(surroundings.ports), len(surroundings.uncertain_inputs)
+        self.cov_at = size
+        self.samples_at = padded(size + ports * ports)
+        self.region = self.samples_at + ports * surroundings.samples
+        self.needs = {
+            "start": inputs,
+            "end": inputs,
+            "input_cov": varied * padded(varied),
+            "input_samples": varied * surroundings.samples,
+        }
+
+    def trap(self, function: Callable[[int, int, float, float], object]) -> Any:
+        """An `ENTRY` that calls `function(work, verb, t, h)` and keeps its exception, which cannot cross C."""
+
+        def entry(block: int, work: int, verb: int, t: float, h: float) -> int:
+            try:
+                function(work, verb, t, h)
+            except BaseException as error:
+                self.failure = error
+                return FAILED
+            return DONE
+
+        return ENTRY(entry)
+
+    def shown(self, work: Work) -> Array:
+        """The region that the last verb in `work` wrote to."""
+        return view(work.raw.target, self.region) if work.raw.target else np.zeros(self.region)
+
+    def explain(self, t: float, work: Work) -> str:
+        """The message for a status other than DONE."""
+        if isinstance(self.failure, KeyboardInterrupt):
+            raise self.failure
+        return (
+            f"{f'block {self.path}' if self.path else 'the run'} failed at t = {t:.10g}: {self.cause(self.shown(work))}"
+        )
+
+    def cause(self, region: Array) -> str:
+        return describe_exception(self.failure) if self.failure else "an output is no longer finite"
+
+    @abstractmethod
+    def gaussian(self, names: Sequence[str], work: Work) -> Gaussian:
+        """The joint belief in some variables, just after an OUTPUT in `work`."""
+
+    @abstractmethod
+    def assign(self, name: str, value: float) -> None:
+        """Change a parameter or state between steps."""
+
+    @abstractmethod
+    def get_state(self) -> Any: ...
+
+    @abstractmethod
+    def set_state(self, state: Any) -> None: ...
+
+    def log_likelihood(self) -> float:
+        """Of all the readings fused so far."""
+        return 0.0
+
+    def terminate(self) -> None:  # noqa: B027
+        """Free what the block holds."""

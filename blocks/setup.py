@@ -1,0 +1,133 @@
+"""One block's settings, checked against its model and turned into the numbers of one kind of run."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from statistics import NormalDist
+from typing import Literal
+
+from .compiled.noise import seed_of
+from .errors import Fault, refuse, suggest
+from .estimators import FILTERS, Estimator, Filter
+from .interface import Block
+from .model import Model, Variable
+from .settings import BlockSettings, Sensor
+
+# estimate: from records; synthetic: from a simulated truth; truth: that simulation; forward: one without noise.
+Purpose = Literal["estimate", "synthetic", "truth", "forward"]
+
+
+def join(*parts: str) -> str:
+    return ".".join(part for part in parts if part)
+
+
+@dataclass
+class Setup:
+    path: str
+    subject: Model | Block
+    values: dict[str, float]  # of the states, the parameters and the inputs that have one
+    integrator: str = "rk4"
+    substeps: int = 1
+    method: Filter | Estimator | None = None
+    prior: dict[str, float] = field(default_factory=dict)  # standard deviations
+    noise: dict[str, float] = field(default_factory=dict)
+    kicks: dict[str, float] = field(default_factory=dict)  # the process noise that a truth is given
+    sensors: dict[str, Sensor] = field(default_factory=dict)
+    estimated: list[str] = field(default_factory=list)  # the parameters that the user asked for
+
+    @cached_property
+    def variables(self) -> dict[str, Variable]:
+        """All that can be read."""
+        face = self.subject.face
+        return {**face.states, **face.parameters, **face.outputs}
+
+    @property
+    def uncertain(self) -> bool:
+        """Whether uncertainty starts here."""
+        if isinstance(self.subject, Block):
+            return self.method is not None and self.subject.uncertain
+        return any(self.prior.values()) or any(self.noise.values())
+
+
+def set_up(
+    path: str,
+    subject: Model | Block,
+    settings: BlockSettings,
+    purpose: Purpose = "estimate",
+    seed: int = 0,
+    true_values: Mapping[str, float] | None = None,
+) -> Setup:
+    """A synthetic first guess is drawn around `true_values`, where the truth has others than `set`."""
+    refuse(_name_faults(subject, settings))
+    face = subject.face
+    variables = {**face.states, **face.parameters, **face.inputs}
+    values = {name: variable.value for name, variable in variables.items() if variable.value is not None}
+    values |= {name: seed_of(seed, path, name) % 2**40 for name, variable in variables.items() if variable.seeded}
+    setup = Setup(path, subject, values | settings.set, settings.integrator, settings.substeps)
+    if purpose in ("truth", "forward"):
+        setup.sensors = settings.sensors
+        if purpose == "truth":
+            setup.kicks = {name: noise.actual for name, noise in settings.process_noise.items() if noise.actual}
+        return setup
+
+    setup.prior = {name: variable.std for name, variable in variables.items() if variable.std}
+    setup.noise = {name: variable.noise for name, variable in variables.items() if variable.noise}
+    setup.method = _method(settings, wanted=bool(setup.prior or setup.noise) or isinstance(subject, Block))
+    if setup.method is None:
+        return replace(setup, prior={}, noise={})
+    setup.prior |= {name: prior.std for name, prior in settings.prior.items()}
+    setup.noise |= {name: noise.std for name, noise in settings.process_noise.items()}
+    setup.sensors = settings.sensors
+    setup.estimated = [name for name in face.parameters if name in settings.prior or name in settings.process_noise]
+    for name, prior in settings.prior.items():
+        if prior.mean is not None:
+            setup.values[name] = prior.mean
+        elif purpose == "synthetic":
+            draw = NormalDist().inv_cdf((seed_of(seed, "guess", join(path, name)) % 2**52 + 0.5) / 2**52)
+            guess = (true_values or {}).get(name, setup.values[name]) + prior.actual * draw
+            setup.values[name] = min(max(guess, variables[name].min), variables[name].max)
+    refuse(_linearity_faults(setup))
+    return setup
+
+
+def _method(settings: BlockSettings, wanted: bool) -> Filter | Estimator | None:
+    choice = settings.estimator
+    if choice is None:
+        return FILTERS["ukf"] if wanted or settings.prior or settings.process_noise or settings.sensors else None
+    if isinstance(choice, Estimator):
+        return choice
+    return None if choice.name == "none" else replace(FILTERS[choice.name], **choice.model_dump(exclude_none=True))
+
+
+def _name_faults(subject: Model | Block, settings: BlockSettings) -> Iterator[Fault]:
+    face = subject.face
+    tunable = {**face.states, **face.parameters}
+    allowed: dict[str, tuple[str, Mapping[str, Variable]]] = {
+        "set": ("state, parameter or input", {**tunable, **face.inputs}),
+        "prior": ("state or parameter", tunable),
+        "process_noise": ("state or parameter", tunable),
+        "sensors": ("state or output", {**tunable, **face.outputs}),
+    }
+    for key, (kind, variables) in allowed.items():
+        for name, given in getattr(settings, key).items():
+            value = given if key == "set" else getattr(given, "mean", None)
+            if name not in variables:
+                yield Fault(f"{face.name} has no {kind} '{name}'{suggest(name, variables)}", (key, name))
+            elif value is not None and not variables[name].min <= value <= variables[name].max:
+                bounds = f"{variables[name].min:g} to {variables[name].max:g}"
+                yield Fault(f"{value:g} is outside the bounds, {bounds}", (key, name))
+    if isinstance(subject, Block):
+        for key in ("prior", "process_noise"):
+            if getattr(settings, key):
+                yield Fault(f"{face.name} steps itself, so no filter can reach its states; make it a model", (key,))
+
+
+def _linearity_faults(setup: Setup) -> Iterator[Fault]:
+    model = setup.subject
+    if isinstance(model, Model) and isinstance(setup.method, Filter) and setup.method.linear:
+        unknowns = {*model.states, *setup.prior, *setup.noise}
+        known = {name: setup.values.get(name, math.nan) for name in model.parameters if name not in unknowns}
+        if where := model.nonlinear_in(unknowns, known):
+            message = f"kf needs a model that is linear in its states and estimated parameters, and {where} is not"
+            yield Fault(f"{message}; use ekf or ukf", ("estimator",))

@@ -1,0 +1,137 @@
+"""The one master: it steps a netlist through rows of times, inputs and readings."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..blocks import Gaussian, RunError
+from ..blocks.compiled.memory import address_of, doubles, integers
+from ..blocks.model import Array
+from ..blocks.protocol import OUTPUT, new_work
+from .frames import Frames
+from .interpreter import Run, master_loop
+from .messages import Messages
+from .netlist import Leaf, Netlist
+from .program import Program
+from .schedule import check_rollback, write_advance, write_settle, write_start
+
+
+class Estimates(NamedTuple):
+    """A row for each time."""
+
+    mean: Array
+    std: Array
+    innovations: Array
+
+
+class Master:
+    """Its columns are `names`, by default all that the netlist reports. Inputs and readings go in the netlist's order."""
+
+    def __init__(self, netlist: Netlist, seed: int = 0, names: Sequence[str] | None = None) -> None:
+        check_rollback(netlist.root)
+        self.netlist, self.messages = netlist, Messages(netlist, seed)
+        self.frames = frames = Frames(netlist, self.messages)
+        self._start, self._advance, self._settle = Program(frames), Program(frames), Program(frames)
+        write_start(self._start, netlist)
+        write_settle(self._settle, netlist)
+        self._memory = [frames.frame("now"), frames.stds, *write_advance(self._advance, netlist)]
+        self._work = new_work(core.needs for core in frames.cores.values())
+
+        owners = [netlist.owner(name) for name in ([v.name for v in netlist.reported] if names is None else names)]
+        self._unknown = [i for i, (leaf, _) in enumerate(owners) if leaf in self.messages.unknown]
+        position = {name: i for i, name in enumerate(netlist.sensors)}
+        self._sensors = integers([position[name] for name in frames.sensors])
+        self._run = Run(externals=len(netlist.externals), sensors=len(frames.sensors), columns=len(owners))
+        self._run.put(frame=frames.frame("now"), stds=frames.stds)
+        self._run.put(value_at=integers([frames.value_at(*owner) for owner in owners]))
+        self._run.put(std_at=integers([frames.std_at[leaf] + frames.cores[leaf].slots[name] for leaf, name in owners]))
+        self._run.put(advance=self._advance.addresses(), settle=self._settle.addresses())
+        self._loop = master_loop.call
+
+    @property
+    def time(self) -> float:
+        return float(self._run.raw.t0)
+
+    def start(self, t: float, inputs: Array) -> None:
+        self._run.put(t0=t, t1=t, now=doubles(inputs))
+        self._execute(self._start)
+
+    def advance(self, times: Array, inputs: Array, before: Array, readings: Array) -> Estimates:
+        """Go to each time in turn and take in its readings. `before` has the inputs' values just before each time."""
+        rows, columns = len(times), self._run.raw.columns
+        result = Estimates(np.empty((rows, columns)), np.empty((rows, columns)), np.full(readings.shape, np.nan))
+        innovations = np.full((rows, len(self._sensors)), np.nan)
+        self._run.put(times=doubles(times), now=doubles(inputs), before=doubles(before), innovations=innovations)
+        self._run.put(readings=doubles(readings[:, self._sensors]), out_means=result.mean, out_stds=result.std)
+        if rows:
+            self._check(self._loop(self._run.address, self._work.address, rows, 0))
+        result.std[:, self._unknown] = np.nan
+        result.innovations[:, self._sensors] = innovations
+        return result
+
+    def _execute(self, program: Program) -> None:
+        addresses = program.addresses()
+        self._check(self._loop(self._run.address, self._work.address, 0, address_of(addresses)))
+
+    def _check(self, status: int) -> None:
+        if status:
+            core = list(self.frames.cores.values())[self._work.raw.block]
+            raise RunError(core.explain(self._work.raw.time, self._work)) from core.failure
+
+    def gaussian(self, names: Sequence[str]) -> Gaussian:
+        """The joint belief in any variables. Between blocks, only error samples can tell the covariance."""
+        rows: dict[Leaf, list[int]] = {}
+        for i, name in enumerate(names):
+            rows.setdefault(self.netlist.owner(name)[0], []).append(i)
+        mean, cov = np.zeros(len(names)), np.full((len(names), len(names)), np.nan)
+        samples = np.zeros((len(names), self.messages.samples))
+        for leaf, own in rows.items():
+            part = self._belief(leaf, [self.netlist.owner(names[i])[1] for i in own])
+            mean[own], cov[np.ix_(own, own)] = part.mean, np.nan if leaf in self.messages.unknown else part.cov
+            if part.samples is not None:
+                samples[own] = part.samples
+        std = np.sqrt(np.maximum(np.diag(cov), 0))
+        silent = [i for leaf, own in rows.items() if self._stands_alone(leaf) for i in own]
+        heard = np.flatnonzero(samples.any(axis=1))
+        if len(rows) > 1 and len(heard):
+            scaled = samples[heard] * (std[heard] / np.linalg.norm(samples[heard], axis=1))[:, None]
+            cov[np.ix_(heard, heard)] = scaled @ scaled.T
+        independent = np.isin(np.arange(len(names)), silent) | (std == 0)
+        cov[np.isnan(cov) & (independent[:, None] | independent)] = 0
+        return Gaussian(mean, cov, samples if len(heard) else None)
+
+    def _stands_alone(self, leaf: Leaf) -> bool:
+        return not leaf.wires and not any(wire.source is leaf for other in self.netlist.leaves for wire in other.wires)
+
+    def _belief(self, leaf: Leaf, names: Sequence[str]) -> Gaussian:
+        program, now, core = Program(self.frames), self.frames.frame("now"), self.frames.cores[leaf]
+        program.visit(OUTPUT, [leaf], now, level=max(self.messages.levels[leaf].values(), default=1))
+        self._execute(program)
+        self._work.put(target=address_of(now) + 8 * self.frames.region[leaf])
+        return core.gaussian(names, self._work)
+
+    def assign(self, name: str, value: float) -> None:
+        """Change a parameter or state. It shows after the next `advance`, which may be to the present time."""
+        leaf, own = self.netlist.owner(name)
+        self.frames.cores[leaf].assign(own, value)
+
+    def log_likelihood(self) -> float:
+        return sum(core.log_likelihood() for core in self.frames.cores.values())
+
+    def get_state(self) -> Any:
+        cores = [core.get_state() for core in self.frames.cores.values()]
+        return self.time, [array.copy() for array in self._memory], cores
+
+    def set_state(self, state: Any) -> None:
+        """Return to a state that this master, or a started one of the same netlist, gave."""
+        time, arrays, cores = state
+        self._run.put(t0=time, t1=time)
+        for array, saved in zip(self._memory, arrays, strict=True):
+            array[:] = saved
+        for core, saved in zip(self.frames.cores.values(), cores, strict=True):
+            core.set_state(saved)
+
+    def terminate(self) -> None:
+        for core in self.frames.cores.values():
+            core.terminate()

@@ -1,0 +1,70 @@
+"""A list of operations for the master's loop, and the words to write one in."""
+
+from collections.abc import Iterable, Sequence
+from itertools import groupby
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..blocks.compiled.memory import integers
+from ..blocks.model import Array
+from ..blocks.protocol import FULL, OUTPUT
+from .dependencies import Task
+from .frames import Frames, Span
+from .interpreter import BLEND, COPY, VISIT, Operation
+from .netlist import Leaf
+
+
+class Program:
+    def __init__(self, frames: Frames) -> None:
+        self.frames = frames
+        self.operations: list[Operation] = []
+
+    def addresses(self) -> NDArray[np.int64]:
+        return integers([*(operation.address for operation in self.operations), 0])
+
+    def add(self, code: int, **fields: object) -> None:
+        self.operations.append(Operation(code=code, **fields))
+
+    def visit(
+        self,
+        verb: int,
+        leaves: Iterable[Leaf],
+        source: Array,
+        messages: tuple[Array, Array] | None = None,
+        target: Array | None = None,
+        span: tuple[float, float] = (1, 1),
+        detail: int = FULL,
+        **fields: object,
+    ) -> None:
+        """Give a verb to those of the leaves that answer to it. Frames that are not given are the `source`."""
+        nodes = [self.frames.nodes[leaf].address for leaf in leaves if verb in self.frames.cores[leaf].verbs]
+        start, end = messages or (source, source)
+        if nodes:
+            fields |= {"source": source, "start": start, "end": end, "target": source if target is None else target}
+            fields |= {"begin": span[0], "finish": span[1], "weight": float(start is not end)}
+            self.add(VISIT, verb=verb, detail=detail, count=len(nodes), items=integers(nodes), **fields)
+
+    def evaluate(
+        self, tasks: Sequence[Task], source: Array, frame: Array, at: float, detail: int, early: bool = False
+    ) -> None:
+        """Bring outputs up to date in `frame`, level by level."""
+        for level, batch in groupby(tasks, key=lambda task: task[0]):
+            leaves = [leaf for _, leaf in batch]
+            self.visit(OUTPUT, leaves, source, (frame, frame), frame, (at, at), detail, level=level, early=early)
+
+    def move(self, code: int, spans: Iterable[Span], **fields: object) -> None:
+        joined: list[list[int]] = []
+        for at, size in sorted({span for span in spans if span[1]}):
+            if joined and sum(joined[-1]) == at:
+                joined[-1][1] += size
+            else:
+                joined.append([at, size])
+        if joined:
+            self.add(code, count=len(joined), items=integers(joined), **fields)
+
+    def copy(self, spans: Iterable[Span], source: Array, target: Array) -> None:
+        self.move(COPY, spans, source=source, target=target)
+
+    def blend(self, spans: Iterable[Span], ends: tuple[Array, Array], weight: float, target: Array) -> None:
+        self.move(BLEND, spans, start=ends[0], end=ends[1], weight=weight, target=target)

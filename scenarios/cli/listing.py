@@ -1,0 +1,28 @@
+"""list."""
+
+import click
+
+from ...blocks.estimators import FILTERS
+from ...blocks.integrators import INTEGRATORS
+from ...models import catalog
+from ..document import read_document
+from ..loader import shipped
+
+
+@click.command("list")
+def show_list() -> None:
+    """List the shipped scenarios, library models, estimators and integrators."""
+    page = click.HelpFormatter(max_width=120)
+    with page.section("Scenarios"):
+        page.write_dl([(name, _about(read_document(path))) for name, path in shipped().items()])
+    with page.section("Library"):
+        page.write_dl(list(catalog().items()))
+    page.write(f"\nEstimators: {', '.join(FILTERS)}, none\nIntegrators: {', '.join(INTEGRATORS)}")
+    click.echo(page.getvalue())
+
+
+def _about(document: dict[str, str]) -> str:
+    choices = [
+        f"{key.capitalize()}: {', '.join(document[key])}." for key in ("variables", "variants") if key in document
+    ]
+    return " ".join([document.get("description", ""), *choices])

@@ -1,0 +1,165 @@
+"""A scenario made ready to run, and the stream of rows that it gives."""
+
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from ..blocks import Model, RunError
+from ..blocks.compiled.memory import address_of, integers
+from ..blocks.compiled.noise import draw_normals, seed_of
+from ..blocks.errors import Fault, refuse
+from ..blocks.model import Array
+from ..blocks.setup import Purpose
+from ..orchestrator.centralize import centralize
+from ..orchestrator.flatten import flatten
+from ..orchestrator.master import Estimates, Master
+from ..orchestrator.messages import Messages
+from ..orchestrator.netlist import Netlist
+from ..orchestrator.schedule import check_rollback
+from .feed import Feed, FirstReadings, Stretch
+from .results import Column, Layout, Rows
+
+if TYPE_CHECKING:
+    from .scenario import Scenario
+
+Command = Literal["run", "simulate"]
+
+
+class Job:
+    """Making one checks everything and compiles nothing. `rows` then runs it."""
+
+    def __init__(self, scenario: "Scenario", command: Command = "run") -> None:
+        self.scenario, self.command = scenario, command
+        self._readings = FirstReadings(scenario.data)
+        netlist = self._estimator()
+        self.sensors = netlist.sensors
+        self.synthetic = _is_synthetic(netlist)
+        self.truth = None
+        if command == "simulate":
+            netlist = self._flatten("truth" if self.synthetic else "forward")
+            self.sensors = netlist.sensors
+        elif self.synthetic:
+            self.truth = self._flatten("truth")
+            refuse(
+                Fault(f"the truth has no {name} for its sensor to read")
+                for name in self.sensors
+                if name not in self.truth
+            )
+        refuse(fault for one in (netlist, self.truth) if one for fault in _period_faults(one, scenario.time.step))
+        self.netlist = centralize(netlist)
+        self.truth = self.truth and centralize(self.truth, everything=True)
+        check_rollback(self.netlist.root)
+        self.inputs = sorted({*netlist.externals, *(self.truth.externals if self.truth else ())})
+        self.feed = Feed(scenario.data, scenario.time, self.inputs, [sensor.source for sensor in self.sensors.values()])
+        columns = [Column(one.name, one.kind, one.variable.unit, one.variable.angle) for one in netlist.reported]
+        true = [i for i, column in enumerate(columns) if column.name in self.truth] if self.truth else None
+        self.layout = Layout(columns, list(self.sensors), true, command == "run", self.feed.start, self.feed.stop)
+        self.warnings = [*self.feed.notes, *self.netlist.warnings, *Messages(self.netlist, scenario.seed).warnings()]
+        self.timing = {"estimate_s": 0.0, "steps": -1}
+
+    def _flatten(self, purpose: Purpose) -> Netlist:
+        scenario = self.scenario
+        return flatten(scenario.graph, purpose, scenario.seed, scenario.data, self._readings)
+
+    def _estimator(self) -> Netlist:
+        """Whether first guesses are drawn depends on the sensors, which only the flattened graph shows."""
+        expected = not self.scenario.data
+        netlist = self._flatten("synthetic" if expected else "estimate")
+        if _is_synthetic(netlist) != expected:
+            netlist = self._flatten("estimate" if expected else "synthetic")
+        if not _is_synthetic(netlist):
+            refuse(
+                Fault("other sensors read a record, so this one needs a 'from' too", (*leaf.key, "sensors", name))
+                for leaf in netlist.leaves
+                for name, sensor in leaf.setup.sensors.items()
+                if not sensor.source
+            )
+        return netlist
+
+    def rows(self) -> Iterator[Rows]:
+        seed, layout = self.scenario.seed, self.layout
+        true_names = [layout.columns[i].name for i in layout.true_columns]
+        with ExitStack() as stack:
+            self.master = _Driven(Master(self.netlist, seed), self.inputs, stack)
+            truth = self.truth and _Driven(
+                Master(self.truth, seed, true_names), self.inputs, stack, "in the simulated truth, "
+            )
+            sensed = np.searchsorted(layout.true_columns, layout.sensed) if truth else layout.sensed
+            noise, done = _SensorNoise(self), 0
+            for stretch in self.feed.stretches(self._chunk()):
+                true, readings = None, stretch.readings
+                if truth:
+                    true = truth.advance(stretch).mean
+                    readings = true[:, sensed] + noise.rows(done, len(true))
+                estimates = self.master.advance(stretch, readings if layout.estimated else None)
+                if not layout.estimated and self.synthetic:
+                    readings = estimates.mean[:, sensed] + noise.rows(done, len(stretch.times))
+                done += len(stretch.times)
+                self.timing = {"estimate_s": self.master.seconds, "steps": done - 1}
+                std, innovations = (estimates.std, estimates.innovations) if layout.estimated else (None, None)
+                yield Rows(stretch.times, estimates.mean, std, true, readings, innovations)
+            self.log_likelihood = self.master.master.log_likelihood()
+
+    def _chunk(self) -> int:
+        """Rows that take a few megabytes and a fraction of a second, so that progress shows and Ctrl-C is heard."""
+        sizes = [len(leaf.face.states) + len(leaf.setup.estimated) for leaf in self.netlist.leaves if leaf.setup.method]
+        work = sum(size**3 + 2000 for size in sizes) + 1
+        return int(np.clip(min(2**19 // (len(self.layout.columns) + 1), 5e8 // work), 4, 16384))
+
+
+class _Driven:
+    """A master fed from the job's inputs, of which it may use only some."""
+
+    def __init__(self, master: Master, inputs: list[str], stack: ExitStack, context: str = "") -> None:
+        self.master, self.context = master, context
+        self.columns = np.searchsorted(inputs, master.netlist.externals).astype(int)
+        self.started, self.seconds = False, 0.0
+        stack.callback(master.terminate)
+
+    def advance(self, stretch: Stretch, readings: Array | None = None) -> Estimates:
+        if readings is None:
+            readings = np.empty((len(stretch.times), 0))
+        inputs, before = stretch.inputs[:, self.columns], stretch.before[:, self.columns]
+        try:
+            if not self.started:
+                self.master.start(stretch.times[0], inputs[0])
+                self.started = True
+            began = time.perf_counter()
+            estimates = self.master.advance(stretch.times, inputs, before, readings)
+        except RunError as error:
+            raise RunError(f"{self.context}{error}") from error.__cause__
+        self.seconds += time.perf_counter() - began
+        return estimates
+
+
+class _SensorNoise:
+    def __init__(self, job: Job) -> None:
+        sensors = job.sensors | {
+            name: s for name, s in (job.truth.sensors if job.truth else {}).items() if name in job.sensors
+        }
+        self.stds = np.array([sensor.actual for sensor in sensors.values()])
+        self.seeds = integers([seed_of(job.scenario.seed, "sensor", name) for name in sensors])
+
+    def rows(self, first: int, count: int) -> Array:
+        table = np.empty((count, len(self.stds)))
+        draw_normals.call(address_of(table), address_of(self.seeds), len(self.stds), first, count)
+        return table * self.stds
+
+
+def _is_synthetic(netlist: Netlist) -> bool:
+    return bool(netlist.sensors) and not any(sensor.source for sensor in netlist.sensors.values())
+
+
+def _period_faults(netlist: Netlist, step: float) -> Iterator[Fault]:
+    for leaf, steps in netlist.root.paced():
+        model = leaf.setup.subject
+        if (
+            isinstance(model, Model)
+            and model.period
+            and step / (steps * leaf.setup.substeps) > model.period * (1 + 1e-9)
+        ):
+            message = f"{leaf.path} updates every {model.period:g} s, more often than it is stepped"
+            yield Fault(f"{message}; shorten time.step or give it substeps", leaf.key)

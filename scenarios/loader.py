@@ -1,0 +1,109 @@
+"""Reads a scenario file and applies the changes that the user asks for."""
+
+from collections import ChainMap
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from ..blocks.errors import Fault, InputError, suggest
+from ..blocks.settings import validate
+from ..orchestrator.flatten import flatten
+from .builder import LIBRARY, Builder, Scope
+from .document import Place, Section, assign, locate, read_document, substitute
+from .feed import AnyReadings
+from .scenario import Scenario, placed
+from .schema import VERSION, RunSpec, ScenarioSpec, keys_of
+
+
+def shipped() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(LIBRARY.glob("*.yaml"))}
+
+
+def find_scenario(scenario: str | Path) -> Path:
+    if Path(scenario).is_file():
+        return Path(scenario)
+    if str(scenario) in shipped():
+        return shipped()[str(scenario)]
+    names = [*shipped(), *(str(path) for path in Path(scenario).parent.glob("*.y*ml"))]
+    raise InputError(f"'{scenario}' is neither a file nor a shipped scenario{suggest(scenario, names)}")
+
+
+def load(scenario: str | Path, changes: Mapping[str, Any] | None = None, seed: int | None = None) -> Scenario:
+    """A scenario from a file or by its shipped name. `changes` are what --set takes: variables and dotted keys."""
+    path, faults = find_scenario(scenario), list[Fault]()
+    document = read_changed(path, {**(changes or {}), **({} if seed is None else {"seed": seed})}, faults)
+    variables = document["variables"] if isinstance(document.get("variables"), Section) else Section()
+    faults += substitute(document, variables)
+    run_keys = {key: document[key] for key in keys_of(RunSpec) if document.get(key) is not None}
+    try:
+        spec = validate(RunSpec, run_keys)
+    except InputError as error:
+        faults += error.faults
+    chosen = run_keys.get("seed", 0)
+    builder = Builder(chosen if isinstance(chosen, int) and chosen >= 0 else 0, faults)
+    graph = builder.graph(document, Scope(ChainMap(), variables, (path.resolve(),)))
+    if faults:
+        # Whatever else is wrong with the blocks and wires is told now too, unless the graph itself is missing.
+        if graph.blocks and not any(fault.key[:1] in (("graph",), ("with",)) for fault in faults):
+            sources = [str(name) for name in document["data"]] if isinstance(document.get("data"), Mapping) else []
+            with suppress(RecursionError):
+                try:
+                    flatten(graph, sources=sources, readings=AnyReadings(sources))
+                except InputError as error:
+                    faults += error.faults
+        raise placed(InputError(*faults), document)
+    data = {
+        name: source.model_copy(
+            update={"file": str(locate(document, ("data", name, "file")).folder / Path(source.file).expanduser())}
+        )
+        for name, source in spec.data.items()
+        if source
+    }
+    loaded = Scenario(
+        graph, time=spec.time, data=data, seed=spec.seed, output=spec.output, metrics=spec.metrics, name=path.stem
+    )
+    loaded.document = document
+    return loaded
+
+
+def read_changed(path: Path, changes: Mapping[str, Any], faults: list[Fault]) -> Section:
+    """The document with its variants and then the `changes` applied, and its variables not yet filled in."""
+    document = read_document(path, faults)
+    if isinstance(version := document.get("version"), int) and version > VERSION:
+        message = f"version {version} is newer than this cosigma reads ({VERSION}); upgrade cosigma"
+        raise InputError(Fault(message, place=str(document.places["version"])))
+    typed = Place("--set", 0, Path.cwd())
+    variants, chosen = document.pop("variants", None) or Section(), document.pop("variant", None)
+    if not (isinstance(variants, Section) and all(isinstance(one, Section | None) for one in variants.values())):
+        raise InputError(
+            Fault("each variant must be a mapping of changes", ("variants",), str(document.places["variants"]))
+        )
+    edits = []
+    for name in str(changes.get("variant", chosen) or "default").split("+"):
+        if variant := variants.get(name):
+            edits += [(key, value, variant.places[key]) for key, value in variant.items()]
+        elif name != "default" and name not in variants:
+            faults.append(Fault(f"there is no variant '{name}'{suggest(name, variants)}", ("variant",)))
+    edits += [(key, value, typed) for key, value in changes.items() if key != "variant"]
+    for key, value, place in edits:
+        try:
+            assign(document, _full_key(document, key, place), str(value) if isinstance(value, Path) else value, place)
+        except InputError as error:
+            faults += error.faults
+    return document
+
+
+def _full_key(document: Section, key: str, place: Place) -> str:
+    """A variable's name, a path into the file, or else a path that starts at a block."""
+    variables = document["variables"] if isinstance(document.get("variables"), Section) else {}
+    first, dot, _ = key.partition(".")
+    if first in variables and not (dot and first in keys_of(ScenarioSpec) and not isinstance(variables[first], dict)):
+        return f"variables.{key}"
+    if first in keys_of(ScenarioSpec):
+        return key
+    blocks = document["blocks"] if isinstance(document.get("blocks"), Section) else {}
+    if first in blocks or (dot and "graph" in document):
+        return f"set.{key}"
+    hint = suggest(first, [*variables, *blocks, *keys_of(ScenarioSpec)])
+    raise InputError(Fault(f"'{first}' is not a variable, a block or a key of the scenario{hint}", place=str(place)))

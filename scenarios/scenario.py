@@ -1,0 +1,102 @@
+"""A graph with its times and records: the thing that is run."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ..blocks.errors import Fault, InputError, refuse
+from ..blocks.settings import validate
+from ..orchestrator import Graph
+from .document import Section, locate
+from .job import Command, Job
+from .records import Source
+from .results import Metrics, Sketch, read_summary
+from .results.tables import Tabulator
+from .runner import Result, carry_out
+from .schema import RunSpec
+
+
+def placed(error: InputError, document: Section | None) -> InputError:
+    """The same faults, each with its file and line, in the order of the file."""
+    if document is None:
+        return error
+    faults = [f if f.place else replace(f, place=str(locate(document, f.key))) for f in dict.fromkeys(error.faults)]
+    first = {fault.place.partition(":")[0]: None for fault in faults}
+
+    def position(fault: Fault) -> tuple[int, int]:
+        file, _, line = fault.place.partition(":")
+        return list(first).index(file), int(line) if line.isdecimal() else 0
+
+    return InputError(*sorted(faults, key=position))
+
+
+class Scenario:
+    """It takes what a scenario file has under the same keys. A record may also be a path, a DataFrame or a dict of arrays."""
+
+    def __init__(
+        self,
+        graph: Graph,
+        *,
+        time: object,
+        data: Mapping[str, Any] | None = None,
+        seed: int = 0,
+        output: object = None,
+        metrics: object = None,
+        name: str = "scenario",
+    ) -> None:
+        given = {
+            name: {"file": source} if isinstance(source, str | Path) else source
+            for name, source in (data or {}).items()
+        }
+        files = {
+            name: source if isinstance(source, Source) else {**source, "file": str(source["file"])}
+            for name, source in given.items()
+            if isinstance(source, Source) or (isinstance(source, Mapping) and "file" in source)
+        }
+        spec = validate(
+            RunSpec, {"time": time, "seed": seed, "data": files, "output": output or {}, "metrics": metrics or {}}
+        )
+        self.graph, self.name, self.data = graph, name, given | spec.data
+        self.time, self.seed, self.output, self.metrics = spec.time, spec.seed, spec.output, spec.metrics
+        self.document: Section | None = None
+
+    @contextmanager
+    def locating(self) -> Iterator[None]:
+        """Gives faults their lines, if the scenario came from a file."""
+        try:
+            yield
+        except InputError as error:
+            raise placed(error, self.document) from error.__cause__
+
+    def check(self) -> list[str]:
+        """Refuse whatever a run would, without running. It gives the warnings."""
+        with self.locating():
+            job = Job(self)
+            (
+                Metrics(job.layout, self.metrics),
+                Sketch(job.layout, self.output),
+                Tabulator(job.layout, self.output, False),
+            )
+        return job.warnings
+
+    def run(self, out: str | Path | None = None, progress: bool = False) -> Result:
+        """Estimate. With `out` the tables stream into that folder; without, they are kept in memory."""
+        return self._carry_out("run", out, progress)
+
+    def simulate(self, out: str | Path | None = None, progress: bool = False) -> Result:
+        """Run forward only, with each block's `truth` keys."""
+        return self._carry_out("simulate", out, progress)
+
+    def _carry_out(self, command: Command, out: str | Path | None, progress: bool) -> Result:
+        with self.locating():
+            return carry_out(Job(self, command), None if out is None else Path(out), progress)
+
+    def adopt(self, estimates: Result | str | Path) -> None:
+        """Set the parameters to the final estimates of an earlier run, or of the one in a results folder."""
+        summary = estimates.summary if isinstance(estimates, Result) else read_summary(estimates)
+        if not summary.get("parameters"):
+            refuse([Fault("that run estimated no parameters; give the results of one that did")])
+        for name in summary["parameters"]:
+            self.graph.change(name, summary["final"][name]["mean"])
