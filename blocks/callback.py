@@ -64,7 +64,7 @@ class CallbackCore(Core):
             if present := {name: value for name, value in readings if not math.isnan(value)}:
                 block.measure(present)
 
-    def _set_inputs(self, work: Work, fraction: float) -> None:
+    def _set_inputs(self, work: Any, fraction: float) -> None:
         block, varied, count = self.block, list(self.surroundings.uncertain_inputs), self.surroundings.samples
         inputs = block.face.inputs
         for name, start, end in zip(inputs, view(work.start, len(inputs)), view(work.end, len(inputs)), strict=True):
@@ -79,14 +79,14 @@ class CallbackCore(Core):
             else:
                 block.set(name, Gaussian(value))
 
-    def _start(self, work: Work, t: float) -> None:
+    def _start(self, work: Any, t: float) -> None:
         for name, value in zip(self.block.face.parameters, self.parameters.tolist(), strict=True):
             self.block.set(name, value)
         self._set_inputs(work, 0.0)
         self.block.initialize(t)
         self.started = True
 
-    def _output(self, work: Work, t: float) -> None:
+    def _output(self, work: Any, t: float) -> None:
         levels, ports, first = self.surroundings.levels, self.surroundings.ports, len(self.parameters)
         if not self.started:
             self._start(work, t)

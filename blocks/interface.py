@@ -146,6 +146,7 @@ def _guard_methods(cls: type[Block]) -> None:
 def _guarded(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
     """Wrap a method so that it keeps the order, the clock and the snapshots' times, whatever a subclass does."""
     legal = _LEGAL[name]
+    keeper: Callable[..., Any] = _KEEPERS.get(name) or _plain
 
     @wraps(method)
     def guarded(self: Block, *arguments: Any, **named: Any) -> Any:
@@ -155,7 +156,7 @@ def _guarded(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
             raise CallOrderError(f"{name} cannot be called on {type(self).__name__}: it is {self._phase}")
         self._busy = True
         try:
-            return _KEEPERS.get(name, _plain)(self, method, *arguments, **named)
+            return keeper(self, method, *arguments, **named)
         finally:
             self._busy = False
 

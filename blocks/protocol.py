@@ -110,7 +110,7 @@ def call_block(builder: Any, entry: int, block: int, work: Work, verb: int, t: f
 def view(address: int, count: int) -> Array:
     """The doubles at an address, as an array."""
 
-    return np.frombuffer((ctypes.c_double * count).from_address(address)) if count else np.empty(0)
+    return np.frombuffer(memoryview((ctypes.c_double * count).from_address(address))) if count else np.empty(0)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Several wired models as one. It calls their compiled functions from a table, so nothing is compiled anew."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 from llvmlite import ir
 
@@ -40,7 +40,7 @@ class Table(Struct):
 
 @primitive
 def _as_doubles(builder: Any, address: int) -> Doubles:
-    return builder.inttoptr(address, ir.DoubleType().as_pointer())
+    return cast(Doubles, builder.inttoptr(address, ir.DoubleType().as_pointer()))
 
 
 @kernel

@@ -79,7 +79,7 @@ class Graph(Diagram, Block):
         netlist = centralize(flatten(diagram, seed=self.seed, fed=fed))
         for name in self._given.keys() - inputs:
             del self._given[name]
-        self._master = Master(netlist, self.seed, names=())
+        self._master = Master(netlist, self.seed)
         self._master.start(t, self._inputs()[0])
         self._stale = False
 
@@ -105,7 +105,7 @@ class Graph(Diagram, Block):
             self._advance(self._master.time, {})
 
     def _known(self, name: str, names: Collection[str], kind: str) -> str:
-        name = self.outputs.get(name, name)
+        name = self._unaliased(name)
         if name not in names:
             raise InputError(f"the graph has no {kind} '{name}'{suggest(name, names)}")
         return name
@@ -136,9 +136,7 @@ class Graph(Diagram, Block):
 
     def get(self, *names: str) -> Gaussian:
         self._refresh()
-        return self._master.gaussian(
-            [self._known(self._unaliased(name), self._master.netlist.names, "variable") for name in names]
-        )
+        return self._master.gaussian([self._known(name, self._master.netlist.names, "variable") for name in names])
 
     def _unaliased(self, name: str) -> str:
         """The path behind a name that ends in an output of this graph or of one inside it."""

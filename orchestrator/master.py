@@ -26,9 +26,9 @@ class Estimates(NamedTuple):
 
 
 class Master:
-    """Its columns are `names`, by default all that the netlist reports. Inputs and readings go in the netlist's order."""
+    """Its columns are `names`. Inputs and readings go in the netlist's order."""
 
-    def __init__(self, netlist: Netlist, seed: int = 0, names: Sequence[str] | None = None) -> None:
+    def __init__(self, netlist: Netlist, seed: int = 0, names: Sequence[str] = ()) -> None:
         check_rollback(netlist.root)
         self.netlist, self.messages = netlist, Messages(netlist, seed)
         self.frames = frames = Frames(netlist, self.messages)
@@ -38,7 +38,7 @@ class Master:
         self._memory = [frames.frame("now"), frames.stds, *write_advance(self._advance, netlist)]
         self._work = new_work(core.needs for core in frames.cores.values())
 
-        owners = [netlist.owner(name) for name in ([v.name for v in netlist.reported] if names is None else names)]
+        owners = [netlist.owner(name) for name in names]
         self._unknown = [i for i, (leaf, _) in enumerate(owners) if leaf in self.messages.unknown]
         position = {name: i for i, name in enumerate(netlist.sensors)}
         self._sensors = integers([position[name] for name in frames.sensors])

@@ -82,8 +82,8 @@ class Messages:
                 )
         for leaf in self._blind:
             yield (
-                f"Uncertainty reaches {leaf.path}, which cannot carry it, so the error bars of its outputs are unknown. "
+                f"Uncertainty reaches {leaf.path}, which cannot carry it, so its outputs' error bars are unknown. "
                 "Give it 'copies: true' to carry the error samples through copies of it."
             )
         for leaf, origin in self._deceived.items():
-            yield f"The error bars of {leaf.path} leave out the unknown error of {origin}; allow for it as process noise."
+            yield f"The error bars of {leaf.path} leave out the unknown error of {origin}; add process noise for it."

@@ -140,7 +140,7 @@ class Builder:
 
     def _changes(self, changes: Section, scope: Scope) -> dict[str, Any]:
         """The entries of a `set`, with the models, blocks and estimators that they name built."""
-        built = {}
+        built: dict[str, Any] = {}
         for key, value in changes.items():
             with self.reporting(scope.under(key)):
                 last = key.rpartition(".")[2] if "." in key else ""

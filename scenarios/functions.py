@@ -76,7 +76,9 @@ def call(
 
 def _hints(function: Any) -> Mapping[str, Any]:
     try:
-        return get_type_hints(function.__init__ if isinstance(function, type) else function, include_extras=True)
+        return get_type_hints(
+            inspect.getattr_static(function, "__init__") if inspect.isclass(function) else function, include_extras=True
+        )
     except (NameError, TypeError):
         return {}
 

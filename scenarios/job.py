@@ -37,10 +37,12 @@ class Job:
         netlist = self._estimator()
         self.sensors = netlist.sensors
         self.synthetic = _is_synthetic(netlist)
-        self.truth = None
+        self.truth, reported = None, {one.name: one for one in netlist.reported}
         if command == "simulate":
             netlist = self._flatten("truth" if self.synthetic else "forward")
             self.sensors = netlist.sensors
+            reported = {name: one for name, one in reported.items() if name in netlist}
+            reported |= {one.name: one for one in netlist.reported}
         elif self.synthetic:
             self.truth = self._flatten("truth")
             refuse(
@@ -54,7 +56,7 @@ class Job:
         check_rollback(self.netlist.root)
         self.inputs = sorted({*netlist.externals, *(self.truth.externals if self.truth else ())})
         self.feed = Feed(scenario.data, scenario.time, self.inputs, [sensor.source for sensor in self.sensors.values()])
-        columns = [Column(one.name, one.kind, one.variable.unit, one.variable.angle) for one in netlist.reported]
+        columns = [Column(one.name, one.kind, one.variable.unit, one.variable.angle) for one in reported.values()]
         true = [i for i, column in enumerate(columns) if column.name in self.truth] if self.truth else None
         self.layout = Layout(columns, list(self.sensors), true, command == "run", self.feed.start, self.feed.stop)
         self.warnings = [*self.feed.notes, *self.netlist.warnings, *Messages(self.netlist, scenario.seed).warnings()]
@@ -81,9 +83,10 @@ class Job:
 
     def rows(self) -> Iterator[Rows]:
         seed, layout = self.scenario.seed, self.layout
-        true_names = [layout.columns[i].name for i in layout.true_columns]
+        names = [column.name for column in layout.columns]
+        true_names = [names[i] for i in layout.true_columns]
         with ExitStack() as stack:
-            self.master = _Driven(Master(self.netlist, seed), self.inputs, stack)
+            self.master = _Driven(Master(self.netlist, seed, names), self.inputs, stack)
             truth = self.truth and _Driven(
                 Master(self.truth, seed, true_names), self.inputs, stack, "in the simulated truth, "
             )
@@ -146,7 +149,8 @@ class _SensorNoise:
     def rows(self, first: int, count: int) -> Array:
         table = np.empty((count, len(self.stds)))
         draw_normals.call(address_of(table), address_of(self.seeds), len(self.stds), first, count)
-        return table * self.stds
+        table *= self.stds
+        return table
 
 
 def _is_synthetic(netlist: Netlist) -> bool:

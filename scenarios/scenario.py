@@ -33,7 +33,7 @@ def placed(error: InputError, document: Section | None) -> InputError:
 
 
 class Scenario:
-    """It takes what a scenario file has under the same keys. A record may also be a path, a DataFrame or a dict of arrays."""
+    """It takes the keys of a scenario file. A record may also be a path, a DataFrame or a dict of arrays."""
 
     def __init__(
         self,

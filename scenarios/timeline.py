@@ -23,7 +23,7 @@ def regular(start: float, stop: float, step: float) -> Iterator[Array]:
     digits = max(-int(Decimal(repr(value)).as_tuple().exponent) for value in (start, step))
     exact = 0 <= digits <= 22 and max(abs(start), abs(stop)) * 10.0**digits < 2**50
     for first in range(0, steps, BLOCK):
-        times = start + step * np.arange(first, min(first + BLOCK, steps))
+        times: Array = start + step * np.arange(first, min(first + BLOCK, steps))
         yield np.round(times, digits) if exact else times
     yield np.array([stop])
 

@@ -1,6 +1,6 @@
 """Runs a user's `Estimator` in the place of the compiled filter's own arithmetic."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -46,7 +46,7 @@ class CustomFilter:
         self.core.call(self.work, verb, t, h)
         return self.point
 
-    def _update(self, caller: Work, mean: Array, cov: Array, t: float) -> tuple[Array, Array]:
+    def _update(self, caller: Any, mean: Array, cov: Array, t: float) -> tuple[Array, Array]:
         core, m = self.core, len(self.core.setup.sensors)
         readings = view(caller.readings, m)
         used = np.flatnonzero(~np.isnan(readings) & ~np.isinf(view(caller.innovations, m)))
@@ -55,7 +55,7 @@ class CustomFilter:
 
         def residual(x: Array) -> Array:
             surprise = readings[used] - self._try(core.values, x, OUTPUT, t, 0.0)[slots]
-            return np.where(angles, (surprise + np.pi) % (2 * np.pi) - np.pi, surprise)
+            return np.asarray(np.where(angles, (surprise + np.pi) % (2 * np.pi) - np.pi, surprise))
 
         gain = _matrix(caller.gain, m, len(mean))
         gain[:] = 0
