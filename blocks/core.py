@@ -119,13 +119,18 @@ class ModelCore(Core):
             port_rows=integers([self.rows[name] for name in around.ports]),
             cov_at=self.cov_at,
             samples_at=self.samples_at,
+            tangents=around.tangents,
+            tangents_at=self.tangents_at,
+            roots=len(around.roots),
+            root_rows=integers([self.rows[name] for name in around.roots]),
+            first_tangent=around.first_tangent,
         )
 
     def _lay_out_slab(self) -> None:
         n, nv = len(self.unknowns), len(self.surroundings.uncertain_inputs)
         sizes = {"values": self.carried, "draws": 1, "log_likelihood": 1, "last_variances": nv, "cov": n * padded(n)}
         sizes |= {"errors": n * self.count, "errors_ahead": n * self.count * bool(self.model.outputs)}
-        self.slab, parts = carve(sizes)
+        self.slab, parts = carve(sizes | {"own_tangents": n * self.surroundings.tangents})
         self.plant.put(**parts)
         self.values, self.errors = parts["values"], parts["errors"].reshape(n, self.count)
         self.cov = parts["cov"].reshape(n, padded(n))[:, :n]
@@ -139,12 +144,19 @@ class ModelCore(Core):
         model, lanes = self.model, self.lanes
         n, nv, m = len(self.unknowns), len(self.surroundings.uncertain_inputs), len(self.sensors)
         rows = {"points": self.carried, "input_points": len(model.inputs) + self.code.scratch, "sensed": m}
+        rows |= {"input_offsets": nv}
         rows |= {"outputs": len(model.outputs)} | dict.fromkeys(["base", "stage", "rates", "change"], len(model.states))
         self.needs |= {name: count * lanes for name, count in rows.items()}
         side = padded(max(n, nv, m, len(model.outputs) if n + nv else 0))
-        matrices = ["root", "slope", "input_slope", "bend", "noise", "cross", "total", "gain", "matrix"]
+        matrices = ["root", "slope", "input_slope", "bend", "noise", "cross", "total", "gain", "matrix", "echo"]
         self.needs |= dict.fromkeys(matrices, side * side)
-        self.needs |= {"steps": n + nv, "mean": side, "prior": n, "residual": m * WIDTH, "samples": side * self.count}
+        self.needs |= {
+            "steps": n + nv,
+            "mean": side,
+            "prior": n,
+            "residual": m * WIDTH,
+            "samples": side * max(self.count, self.surroundings.tangents),
+        }
 
     def call(self, work: Work, verb: int, t: float, h: float = 0.0) -> None:
         if model_verbs.call(self.address, work.address, verb, t, h):

@@ -3,7 +3,7 @@
     status = entry(block, work, verb, t, h)
 
 A frame holds what every block shows at one instant. Each block has a region in it: its values, then the covariance
-of its uncertain ports, then their error samples.
+of its uncertain ports, their tangents (see `orchestrator/echoes.py`), and their error samples.
 """
 
 import ctypes
@@ -58,7 +58,11 @@ class Work(Struct):
     start: Doubles  # the inputs at the step's two ends
     end: Doubles
     input_cov: Doubles  # of the uncertain inputs alone
+    input_tangents: Doubles
     input_samples: Doubles
+
+    echo: Doubles  # the uncertain inputs' derivatives by the block's own unknowns
+    input_offsets: Doubles
 
     points: Doubles  # states and parameters, a lane a point
     input_points: Doubles
@@ -123,6 +127,9 @@ class Surroundings:
     samples: int = 0
     messages: str = "variance"
     seed: int = 0
+    tangents: int = 0  # how many columns of them its ports carry
+    roots: Sequence[str] = ()  # its unknowns that come back to it as an echo
+    first_tangent: int = 0
 
     @property
     def reports_samples(self) -> bool:
@@ -145,12 +152,14 @@ class Core(ABC):
         self.path, self.slots, self.surroundings = path, slots, surroundings
         ports, varied = len(surroundings.ports), len(surroundings.uncertain_inputs)
         self.cov_at = size
-        self.samples_at = padded(size + ports * ports)
+        self.tangents_at = padded(size + ports * ports)
+        self.samples_at = self.tangents_at + ports * surroundings.tangents
         self.region = self.samples_at + ports * surroundings.samples
         self.needs = {
             "start": inputs,
             "end": inputs,
             "input_cov": varied * padded(varied),
+            "input_tangents": varied * surroundings.tangents,
             "input_samples": varied * surroundings.samples,
         }
 

@@ -8,6 +8,7 @@ from .compiled.memory import Doubles
 from .compiled.noise import normal, scatter
 from .compiled.plant import Plant, confine
 from .compiled.vectors import add_scaled, copy, fill, mean_square, pad
+from .estimators.echo import pass_tangents, seed_tangents, split_echo
 from .estimators.points import evaluate, place_points, read_moments, unwrap
 from .estimators.predict import map_errors, predict
 from .estimators.update import update
@@ -37,6 +38,8 @@ def _publish(b: Plant, w: Work) -> None:
         if b.ny:
             copy(b.errors_ahead, b.errors, n * b.count)
         return
+    if b.roots:
+        seed_tangents(b, w)
     for i in range(n):
         w.stds[b.unknown[i]] = _std(b, b.cov[i * width + i], b.errors + i * b.count)
     for k in range(b.ports):
@@ -92,6 +95,8 @@ def _output(b: Plant, w: Work, t: float) -> int:
                 copy(w.target + b.samples_at + k * b.count, w.samples + i * b.count, b.count)
     if w.detail == FULL:
         _show_output_cov(b, w)
+        if b.tangents:
+            pass_tangents(b, w)
     return status
 
 
@@ -146,6 +151,8 @@ def _finite(b: Plant) -> bool:
 @Entry
 def model_verbs(b: Plant, w: Work, verb: int, t: float, h: float) -> int:
     status = DONE
+    if b.roots and w.detail == FULL and verb in (OUTPUT, STEP, FUSE):
+        split_echo(b, w)
     if verb == PUBLISH:
         _publish(b, w)
     elif verb == OUTPUT:

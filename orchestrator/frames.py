@@ -1,7 +1,8 @@
 """Gives every block its core, its region of a frame, and the table of its wires."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import product
 
 import numpy as np
 
@@ -49,6 +50,10 @@ class Frames:
         core = self.cores[leaf]
         return self.region[leaf] + core.samples_at + core.surroundings.ports.index(name) * self.messages.samples
 
+    def tangents_at(self, leaf: Leaf, name: str) -> int:
+        core = self.cores[leaf]
+        return self.region[leaf] + core.tangents_at + core.surroundings.ports.index(name) * core.surroundings.tangents
+
     def whole(self, leaves: Iterable[Leaf]) -> Iterator[Span]:
         return ((self.region[leaf], self.cores[leaf].region) for leaf in leaves)
 
@@ -60,7 +65,7 @@ class Frames:
 
     def covariances(self, leaves: Iterable[Leaf]) -> Iterator[Span]:
         for leaf in leaves:
-            yield self.region[leaf] + self.cores[leaf].cov_at, len(self.cores[leaf].surroundings.ports) ** 2
+            yield self.region[leaf] + self.cores[leaf].cov_at, self.cores[leaf].samples_at - self.cores[leaf].cov_at
 
     def signals(self, wires: Iterable[Wire], sampled: bool) -> Iterator[Span]:
         for wire in wires:
@@ -94,19 +99,40 @@ class Frames:
         for wire in self.messages.wires[leaf]:
             assert wire.source
             by_source[wire.source].append(wire)
-        pairs, gains = [], []
+        pairs, echoes = [], []
         for source, wires in by_source.items():
             ports, first = self.cores[source].surroundings.ports, self.region[source] + self.cores[source].cov_at
-            for one in wires:
-                for other in wires:
-                    entry = ports.index(one.output) * len(ports) + ports.index(other.output)
-                    pairs.append((row[one.input] * padded(len(row)) + row[other.input], first + entry))
-                    gains.append(one.gain * other.gain)
-        node.put(varied=len(row), pairs=len(pairs), pair_table=integers(pairs), pair_gains=doubles(gains))
+            back = {
+                w: self.tangents_at(source, w.output) + around.first_tangent
+                for w in wires
+                if self.messages.echoes.returns(w, leaf)
+            }
+            for one, other in product(wires, wires):
+                entry, gain = row[one.input] * padded(len(row)) + row[other.input], one.gain * other.gain
+                pairs.append((gain, entry, first + ports.index(one.output) * len(ports) + ports.index(other.output)))
+                if one in back and other in back:
+                    echoes.append((gain, entry, back[one], back[other]))
+        wired = [(source, wire) for source, wires in by_source.items() for wire in wires]
+        node.put(varied=len(row))
+        _tabulate(node, "pairs", "pair", pairs)
         if around.reports_samples:
-            sampled = [(source, wire) for source, wires in by_source.items() for wire in wires]
-            node.put(count=around.samples, sampled=len(sampled), sample_gains=doubles([w.gain for _, w in sampled]))
-            node.put(sample_table=integers([(row[w.input], self.samples_at(s, w.output)) for s, w in sampled]))
+            node.put(count=around.samples)
+            _tabulate(
+                node, "sampled", "sample", [(w.gain, row[w.input], self.samples_at(s, w.output)) for s, w in wired]
+            )
+        if around.tangents:
+            tangled = [(source, wire) for source, wire in wired if self.cores[source].surroundings.tangents]
+            node.put(tangents=around.tangents, roots=len(around.roots))
+            _tabulate(
+                node, "tangled", "tangent", [(w.gain, row[w.input], self.tangents_at(s, w.output)) for s, w in tangled]
+            )
+            _tabulate(node, "echoes", "echo", echoes)
+
+
+def _tabulate(node: Node, count: str, kind: str, rows: Sequence[tuple[float, ...]]) -> None:
+    """Each row is a gain, then its entries in the table."""
+    gains, table = doubles([row[0] for row in rows]), integers([row[1:] for row in rows])
+    node.put(**{count: len(rows), f"{kind}_gains": gains, f"{kind}_table": table})
 
 
 def _may_jump(leaf: Leaf, wire: Wire) -> bool:

@@ -8,7 +8,7 @@ from ..blocks.compiled.jit import Entry, kernel, primitive
 from ..blocks.compiled.memory import Doubles, Integers, Struct
 from ..blocks.compiled.plant import just_before, wrap
 from ..blocks.compiled.vectors import add_scaled, copy, fill, pad
-from ..blocks.protocol import DONE, MEANS, PUBLISH, Work, call_block
+from ..blocks.protocol import DONE, FULL, MEANS, PUBLISH, Work, call_block
 
 VISIT = 0  # give a verb to some nodes
 COPY = 1  # target = source, over some spans
@@ -43,6 +43,15 @@ class Node(Struct):
     sample_table: Integers  # two an uncertain wire: its input among the uncertain ones, and its source
     sample_gains: Doubles
     lateness: float
+
+    tangents: int
+    tangled: int
+    tangent_table: Integers  # like the samples' table
+    tangent_gains: Doubles
+    roots: int
+    echoes: int
+    echo_table: Integers  # three a pair of wires that echo: the entry, and where the block's columns are in each
+    echo_gains: Doubles
 
 
 class Operation(Struct):
@@ -100,6 +109,24 @@ def _operation(builder: Any, address: int) -> Operation:
 
 
 @kernel
+def _gather_echoes(node: Node, op: Operation, w: Work) -> None:
+    """Gather the inputs' tangents, and take the block's own share out of their covariance."""
+    fill(w.input_tangents, 0.0, node.varied * node.tangents)
+    for k in range(node.tangled):
+        row = w.input_tangents + node.tangent_table[2 * k] * node.tangents
+        add_scaled(row, row, node.tangent_gains[k], op.source + node.tangent_table[2 * k + 1], node.tangents)
+    for k in range(node.echoes):
+        pair = node.echo_table + 3 * k
+        for c in range(node.roots):
+            w.input_cov[pair[0]] -= node.echo_gains[k] * op.source[pair[1] + c] * op.source[pair[2] + node.roots + c]
+    width = pad(node.varied)
+    for i in range(node.varied):
+        if w.input_cov[i * width + i] < 0:  # the echo was all there was
+            for j in range(node.varied):
+                w.input_cov[i * width + j] = w.input_cov[j * width + i] = 0.0
+
+
+@kernel
 def _gather(node: Node, op: Operation, w: Work) -> None:
     start, end = w.start, w.end
     for i in range(node.inputs):
@@ -114,6 +141,8 @@ def _gather(node: Node, op: Operation, w: Work) -> None:
     fill(w.input_cov, 0.0, node.varied * pad(node.varied))
     for k in range(node.pairs):
         w.input_cov[node.pair_table[2 * k]] += node.pair_gains[k] * op.source[node.pair_table[2 * k + 1]]
+    if node.tangents and op.detail == FULL:
+        _gather_echoes(node, op, w)
     fill(w.input_samples, 0.0, node.varied * node.count)
     late = node.lateness * op.weight
     for k in range(node.sampled):

@@ -8,6 +8,7 @@ from ..blocks.compiled.memory import padded
 from ..blocks.protocol import Surroundings
 from ..blocks.setup import join
 from .dependencies import output_levels
+from .echoes import Echoes
 from .netlist import Leaf, Netlist, Wire
 
 
@@ -37,6 +38,7 @@ class Messages:
         self.unknown = dict(self._blind)
         self._deceived: dict[Leaf, str] = {}
         self._spread_unknown()
+        self.echoes = Echoes(self.leaves, self.wires)
         sampled = any(leaf.messages == "calibrated" and wires for leaf, wires in self.wires.items())
         self.samples = padded(netlist.root.settings.samples) if sampled else 0
 
@@ -69,7 +71,15 @@ class Messages:
     def surroundings(self, leaf: Leaf) -> Surroundings:
         inputs = list(dict.fromkeys(wire.input for wire in self.wires[leaf]))
         return Surroundings(
-            inputs, sorted(self._ports[leaf]), self.levels[leaf], self.samples, leaf.messages, self.seed
+            inputs,
+            sorted(self._ports[leaf]),
+            self.levels[leaf],
+            self.samples,
+            leaf.messages,
+            self.seed,
+            self.echoes.width if leaf in self.echoes.carriers else 0,
+            self.echoes.roots.get(leaf, ()),
+            self.echoes.first.get(leaf, 0),
         )
 
     def warnings(self) -> Iterator[str]:

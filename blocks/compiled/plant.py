@@ -66,6 +66,11 @@ class Plant(Struct):
     port_rows: Integers  # an unknown's number, or n plus an output's number
     cov_at: int
     samples_at: int
+    tangents: int
+    tangents_at: int
+    roots: int
+    root_rows: Integers
+    first_tangent: int
 
     # Noise in a simulated truth.
     kicks: int
@@ -82,6 +87,7 @@ class Plant(Struct):
     log_likelihood: Doubles
 
     errors_ahead: Doubles
+    own_tangents: Doubles
 
 
 @primitive

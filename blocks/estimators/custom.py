@@ -26,8 +26,7 @@ class CustomFilter:
 
     def __call__(self, address: int, verb: int, t: float, h: float) -> None:
         caller, core = Work.at(address), self.core
-        for name in ("start", "end"):
-            setattr(self.work.raw, name, getattr(caller, name))
+        self.caller = caller
         mean, cov = core.values[core.unknown], core.cov.copy()
         if verb == STEP:
             before = view(caller.source, core.carried).copy()
@@ -42,6 +41,13 @@ class CustomFilter:
     def _try(self, values: Array, unknowns: Array, verb: int, t: float, h: float) -> Array:
         self.point[: len(values)] = values
         self.point[self.core.unknown] = unknowns
+        core, inputs = self.core, len(self.core.model.inputs)
+        for end in ("start", "end"):
+            self.work.held[end][:inputs] = view(getattr(self.caller, end), inputs)
+            if core.surroundings.roots:
+                varied = core.plant.held["varied"]
+                moved = unknowns - core.values[core.unknown]
+                self.work.held[end][varied] += moved @ _matrix(self.caller.echo, len(moved), len(varied))
         self.work.raw.detail = FULL if verb == TRY else MEANS
         self.core.call(self.work, verb, t, h)
         return self.point

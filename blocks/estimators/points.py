@@ -9,10 +9,10 @@ import math
 
 from ..compiled.algebra import cholesky, solve
 from ..compiled.jit import kernel
-from ..compiled.memory import Doubles
+from ..compiled.memory import WIDTH, Doubles
 from ..compiled.plant import Plant, call_model, confine, wrap
-from ..compiled.vectors import copy, fill, pad
-from ..protocol import Work
+from ..compiled.vectors import add_product, add_scaled, copy, fill, load, pad, splat, store
+from ..protocol import FULL, Work
 
 NUDGE = 1e-3  # of a standard deviation; steps that follow the error bars suit variables of any scale
 INPUT_NUDGE = 1e-5
@@ -49,7 +49,18 @@ def place_points(b: Plant, w: Work, values: Doubles, lanes: int, unscented: bool
             w.steps[i] = step = _nudge(value, b.cov[i * width + i], NUDGE)
             row[i], row[n + i] = value + step, value - step
     for k in range(b.nv):
+        offsets = w.input_offsets + k * lanes
+        fill(offsets, 0.0, lanes)
+        for c in range(b.roots if w.detail == FULL else 0):  # an input follows the unknowns that it echoes
+            slope, slot = w.echo[b.root_rows[c] * pad(b.nv) + k], b.unknown[b.root_rows[c]]
+            for j in range(0, lanes, WIDTH):
+                store(
+                    offsets,
+                    j,
+                    add_product(load(offsets, j), slope, load(w.points, slot * lanes + j) - splat(values[slot])),
+                )
         w.steps[n + k] = _nudge(w.start[b.varied[k]], w.input_cov[k * pad(b.nv) + k], INPUT_NUDGE)
+        offsets[2 * n + k] = w.steps[n + k]
     confine(b, w.points, b.nx, b.nx + b.np, lanes)
 
 
@@ -64,7 +75,8 @@ def place_inputs(b: Plant, w: Work, fraction: float, lanes: int) -> None:
             fill(w.input_points + i * lanes, value, lanes)
     if lanes > 1:
         for k in range(b.nv):
-            w.input_points[b.varied[k] * lanes + 2 * b.n + k] += w.steps[b.n + k]
+            row = w.input_points + b.varied[k] * lanes
+            add_scaled(row, row, 1.0, w.input_offsets + k * lanes, lanes)
 
 
 @kernel
