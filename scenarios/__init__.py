@@ -1,8 +1,27 @@
 """Scenarios: loading them, running them, and reading their results."""
 
-from .loader import load
-from .results import read_summary, read_table
-from .runner import Result
-from .scenario import Scenario
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .loader import load
+    from .results import read_summary, read_table
+    from .runner import Result
+    from .scenario import Scenario
 
 __all__ = ["Result", "Scenario", "load", "read_summary", "read_table"]
+
+_HOMES = {
+    "Result": "runner",
+    "Scenario": "scenario",
+    "load": "loader",
+    "read_summary": "results",
+    "read_table": "results",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that the command line can start before the engine is loaded."""
+    if name not in _HOMES:
+        raise AttributeError(name)
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
