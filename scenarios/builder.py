@@ -169,6 +169,8 @@ class Builder:
     def _subject(self, entry: Section, kind: str, scope: Scope) -> Model | Block | Diagram:
         """What an entry's `model` or `graph` names, given its arguments."""
         given, arguments = entry[kind], _section(entry, "with")
+        if not isinstance(entry.get("with"), Section | None):
+            raise InputError(Fault("must be a mapping of 'argument: value' entries", ("with",)))
         try:
             found = self._named(entry, kind, scope.under(kind))
         except InputError as error:
@@ -177,7 +179,7 @@ class Builder:
             found = call(
                 found, arguments, self.seed, lambda parent, name: self.part(parent, name, scope.under("with", name))
             )
-        elif arguments and not str(given).endswith((".yaml", ".yml")):
+        elif arguments and not (kind == "graph" and str(given).endswith((".yaml", ".yml"))):
             raise InputError(Fault("only a function, a class or a graph file takes arguments; use 'set'", ("with",)))
         subject = Part.of(found).subject
         assert subject is not None

@@ -68,8 +68,8 @@ def call(
     refuse(fault.under("with") for fault in faults)
     try:
         return function(**arguments)
-    except InputError:
-        raise
+    except InputError as error:
+        raise InputError(*(f.under("with") if f.key and f.key[0] in given else f for f in error.faults)) from error
     except Exception as error:
         raise InputError(describe_exception(error)) from error
 
@@ -90,6 +90,7 @@ def _argument(given: Section, name: str, hint: Any, read_part: Callable[[Section
     if Path in kinds and isinstance(value, str) and (str not in kinds or Path(value).suffix):
         return given.places[name].folder / Path(value).expanduser()
     try:
-        return TypeAdapter(tuple[hint], config=ConfigDict(arbitrary_types_allowed=True)).validate_python([value])[0]
+        checked = TypeAdapter(tuple[hint], config=ConfigDict(arbitrary_types_allowed=True)).validate_python([value])[0]
     except ValidationError as error:
         raise InputError(*(Fault(fault.message, fault.key[1:]) for fault in refusal(error, [value]).faults)) from None
+    return value if isinstance(checked, complex) else checked  # what pydantic makes of a number for ArrayLike

@@ -1,5 +1,6 @@
 """Reads a scenario file and applies the changes that the user asks for."""
 
+import os
 from collections import ChainMap
 from collections.abc import Mapping
 from contextlib import suppress
@@ -12,8 +13,10 @@ from ..orchestrator.flatten import flatten
 from .builder import LIBRARY, Builder, Scope
 from .document import Place, Section, assign, locate, read_document, substitute
 from .feed import AnyReadings
+from .records import Source
 from .scenario import Scenario, placed
 from .schema import VERSION, RunSpec, ScenarioSpec, keys_of
+from .text import read_head
 
 
 def shipped() -> dict[str, Path]:
@@ -38,6 +41,7 @@ def load(scenario: str | Path, changes: Mapping[str, Any] | None = None, seed: i
     run_keys = {key: document[key] for key in keys_of(RunSpec) if document.get(key) is not None}
     try:
         spec = validate(RunSpec, run_keys)
+        data = _found_records(spec, document, faults)
     except InputError as error:
         faults += error.faults
     chosen = run_keys.get("seed", 0)
@@ -53,18 +57,27 @@ def load(scenario: str | Path, changes: Mapping[str, Any] | None = None, seed: i
                 except InputError as error:
                     faults += error.faults
         raise placed(InputError(*faults), document)
-    data = {
-        name: source.model_copy(
-            update={"file": str(locate(document, ("data", name, "file")).folder / Path(source.file).expanduser())}
-        )
-        for name, source in spec.data.items()
-        if source
-    }
     loaded = Scenario(
         graph, time=spec.time, data=data, seed=spec.seed, output=spec.output, metrics=spec.metrics, name=path.stem
     )
     loaded.document = document
     return loaded
+
+
+def _found_records(spec: RunSpec, document: Section, faults: list[Fault]) -> dict[str, Source]:
+    """The records, each path taken from the folder of the place where it was written."""
+    found = {}
+    for name, source in spec.data.items():
+        if source:
+            key = ("data", name, "file")
+            path = locate(document, key).folder / Path(source.file).expanduser()
+            found[name] = source.model_copy(update={"file": str(path)})
+            if not os.path.exists(path):
+                try:
+                    read_head(path)  # says why, with the nearest name
+                except InputError as error:
+                    faults += [Fault(f"{source.file}: {fault.message}", key) for fault in error.faults]
+    return found
 
 
 def read_changed(path: Path, changes: Mapping[str, Any], faults: list[Fault]) -> Section:
@@ -84,7 +97,8 @@ def read_changed(path: Path, changes: Mapping[str, Any], faults: list[Fault]) ->
         if variant := variants.get(name):
             edits += [(key, value, variant.places[key]) for key, value in variant.items()]
         elif name != "default" and name not in variants:
-            faults.append(Fault(f"there is no variant '{name}'{suggest(name, variants)}", ("variant",)))
+            place = typed if "variant" in changes else document.places["variant"]
+            faults.append(Fault(f"there is no variant '{name}'{suggest(name, variants)}", ("variant",), str(place)))
     edits += [(key, value, typed) for key, value in changes.items() if key != "variant"]
     for key, value, place in edits:
         try:

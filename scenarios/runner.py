@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +22,7 @@ from .results import (
     read_table,
     save_figure,
 )
+from .results.tables import Tabulator
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -66,10 +67,26 @@ class Result:
         return describe(self.summary)
 
 
+def check_outputs(job: Job) -> None:
+    """Refuse together all that is wrong with the choice of tables, scores and plots."""
+    layout, output, faults = job.layout, job.scenario.output, []
+    if PLOT in output.figures:
+        faults.append(Fault(f"'{PLOT}' is the main plot's name; choose another", ("output", "figures", PLOT)))
+    for make in (
+        partial(Metrics, layout, job.scenario.metrics),
+        partial(Sketch, layout, output),
+        partial(Tabulator, layout, output, False),
+    ):
+        try:
+            make()
+        except InputError as error:
+            faults += error.faults
+    refuse(faults)
+
+
 def carry_out(job: Job, out: Path | None, progress: bool) -> Result:
     scenario, layout = job.scenario, job.layout
-    if PLOT in scenario.output.figures:
-        refuse([Fault(f"'{PLOT}' is the main plot's name; choose another", ("output", "figures", PLOT))])
+    check_outputs(job)
     metrics, sketch = Metrics(layout, scenario.metrics), Sketch(layout, scenario.output)
     folder = out and ResultFolder(out, layout, scenario.output, sensors=not layout.estimated)
     tables = folder or Collector(layout, scenario.output)

@@ -12,9 +12,8 @@ from ..orchestrator import Graph
 from .document import Section, locate
 from .job import Command, Job
 from .records import Source
-from .results import Metrics, Sketch, read_summary
-from .results.tables import Tabulator
-from .runner import Result, carry_out
+from .results import read_summary
+from .runner import Result, carry_out, check_outputs
 from .schema import RunSpec
 
 
@@ -23,6 +22,8 @@ def placed(error: InputError, document: Section | None) -> InputError:
     if document is None:
         return error
     faults = [f if f.place else replace(f, place=str(locate(document, f.key))) for f in dict.fromkeys(error.faults)]
+    unfilled = {fault.place for fault in faults if fault.message.startswith("unknown variable")}
+    faults = [fault for fault in faults if not (fault.place in unfilled and "${" in fault.message)]  # mere echoes
     first = {fault.place.partition(":")[0]: None for fault in faults}
 
     def position(fault: Fault) -> tuple[int, int]:
@@ -74,11 +75,7 @@ class Scenario:
         """Refuse whatever a run would, without running. It gives the warnings."""
         with self.locating():
             job = Job(self)
-            (
-                Metrics(job.layout, self.metrics),
-                Sketch(job.layout, self.output),
-                Tabulator(job.layout, self.output, False),
-            )
+            check_outputs(job)
         return job.warnings
 
     def run(self, out: str | Path | None = None, progress: bool = False) -> Result:
