@@ -89,6 +89,10 @@ class Block:
 
     def get(self, *names: str) -> Gaussian:
         """The joint belief in the named variables."""
+        known = [*self.face.outputs, *self.face.states, *self.face.parameters, *self.face.inputs]
+        for name in names:
+            if name not in known:
+                raise InputError(f"{self.face.name} has no variable '{name}'{suggest(name, known)}")
         values = [getattr(self, name) for name in names]
         return Gaussian([float(v) for v in values], [v.cov.item() if isinstance(v, Gaussian) else 0.0 for v in values])
 

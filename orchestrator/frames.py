@@ -8,7 +8,7 @@ import numpy as np
 
 from ..blocks.compiled.memory import address_of, aligned_zeros, doubles, integers, padded
 from ..blocks.core import build_core
-from ..blocks.model import Array
+from ..blocks.model import Array, Model
 from ..blocks.protocol import Core
 from ..blocks.setup import join
 from .interpreter import Node
@@ -33,6 +33,9 @@ class Frames:
             self.region[leaf], self.std_at[leaf] = self.size, values
             self.size, values = self.size + core.region, values + core.cov_at
         self.stds = np.zeros(values)
+        self.angles = np.zeros(self.size, np.int64)
+        jumping = (wire for leaf in netlist.leaves for wire in leaf.wires if _may_jump(leaf, wire))
+        self.angles[[self.value_at(wire.source, wire.output) for wire in jumping]] = 1
         self.sensors: list[str] = []
         self.nodes = {leaf: self._node(number, leaf) for number, leaf in enumerate(self.cores)}
         self._frames: dict[tuple[str, int], Array] = {}
@@ -62,6 +65,11 @@ class Frames:
 
     def states(self, leaves: Iterable[Leaf]) -> Iterator[Span]:
         return ((self.region[leaf], self.cores[leaf].carried) for leaf in leaves)
+
+    def discrete(self, leaves: Iterable[Leaf]) -> Iterator[Span]:
+        for leaf in leaves:
+            if isinstance(model := leaf.setup.subject, Model):
+                yield from self.signals((Wire(leaf, name, name) for name in model.discrete), sampled=True)
 
     def covariances(self, leaves: Iterable[Leaf]) -> Iterator[Span]:
         for leaf in leaves:

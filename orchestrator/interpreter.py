@@ -69,6 +69,7 @@ class Operation(Struct):
     finish: float
     early: int
     weight: float
+    angles: Integers  # for each place in a frame, whether it may jump by a turn
     clock: Doubles
 
 
@@ -191,7 +192,8 @@ def _move(run: Run, op: Operation) -> None:
         else:
             target, start, end = op.target + at, op.start + at, op.end + at
             for i in range(size):
-                target[i] = start[i] + weight * (end[i] - start[i])
+                rise = end[i] - start[i]
+                target[i] = start[i] + weight * (wrap(rise) if op.angles[at + i] else rise)
 
 
 @kernel

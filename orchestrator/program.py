@@ -61,7 +61,7 @@ class Program:
             else:
                 joined.append([at, size])
         if joined:
-            self.add(code, count=len(joined), items=integers(joined), **fields)
+            self.add(code, count=len(joined), items=integers(joined), angles=self.frames.angles, **fields)
 
     def copy(self, spans: Iterable[Span], source: Array, target: Array) -> None:
         self.move(COPY, spans, source=source, target=target)

@@ -181,6 +181,8 @@ class _Stepper:
             moved = [leaf for leaf in leaves if leaf in speakers and TRY in self.frames.cores[leaf].verbs]
             if real:
                 program.visit(PUBLISH, moved, ahead, detail=AHEAD)
+                if not held:  # a jump belongs to the next step
+                    program.copy(self.frames.discrete(moved), now, ahead)
             else:
                 program.copy(self.frames.states(moved), self.frame("tried"), ahead)
             program.evaluate(downstream.of(moved), now, ahead, span[not held], AHEAD if real else MEANS, not held)

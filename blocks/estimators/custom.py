@@ -1,5 +1,6 @@
 """Runs a user's `Estimator` in the place of the compiled filter's own arithmetic."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,14 +30,26 @@ class CustomFilter:
         self.caller = caller
         mean, cov = core.values[core.unknown], core.cov.copy()
         if verb == STEP:
-            before = view(caller.source, core.carried).copy()
+            step = self._stepper(view(caller.source, core.carried).copy(), mean, t, h)
             noise = _matrix(caller.noise, len(mean), len(mean)).copy()
-            mean, cov = self.estimator.predict(
-                mean, cov, lambda x: self._try(before, x, TRY, t, h)[core.unknown], noise
-            )
+            mean, cov = self.estimator.predict(mean, cov, step, noise)
         else:
             mean, cov = self._update(caller, mean, cov, t)
         core.values[core.unknown], core.cov[:] = mean, cov
+
+    def _stepper(self, before: Array, mean: Array, t: float, h: float) -> Callable[[Array], Array]:
+        """Only the mean has a past, so under a two-step integrator every point shares the mean's correction."""
+        core = self.core
+
+        def step(x: Array) -> Array:
+            return self._try(before, x, TRY, t, h)[core.unknown]
+
+        if not core.plant.raw.two_step:
+            return step
+        remembering = step(mean)
+        before[-1] = 0  # the length of the last step
+        correction = remembering - step(mean)
+        return lambda x: step(x) + correction
 
     def _try(self, values: Array, unknowns: Array, verb: int, t: float, h: float) -> Array:
         self.point[: len(values)] = values
