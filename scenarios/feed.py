@@ -51,6 +51,7 @@ class FirstReadings(AnyReadings):
     def __getitem__(self, name: str) -> float:
         if name not in self.found:
             source, _, column = name.partition(".")
+            self.found[name] = 1.0  # a faulty column is reported at its first use alone
             self.found[name] = _open(source, self.data[source], [column]).first(column)
         return self.found[name]
 

@@ -6,14 +6,12 @@ import sys
 import tempfile
 from pathlib import Path
 
-from timing import best_of, show  # isort: skip
-
 import numpy as np
-from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
-
 from cosigma.blocks import define
 from cosigma.orchestrator import Graph
 from cosigma.scenarios import Scenario
+from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
+from timing import best_of, show
 
 H, STEPS = 0.01, 2000
 RATES = {"a": "p", "b": "q", "p": "-sin(a) + 0.5*(b - a) - 0.1*p", "q": "-sin(b) + 0.5*(a - b) - 0.1*q"}

@@ -1,13 +1,13 @@
-"""What the benchmarks share. Import it first: it keeps BLAS to one thread."""
+"""What the benchmarks share. Importing it keeps BLAS to one thread."""
 
-import os
 import time
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
 import numpy as np
-
+import scipy.linalg  # noqa: F401 (loads the BLAS that is limited below)
 from cosigma.scenarios.results import format_table
+from threadpoolctl import threadpool_limits
+
+threadpool_limits(1)
 
 
 def best_of(repeats, function):
