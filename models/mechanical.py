@@ -1,0 +1,109 @@
+"""Masses on a line, the springs and dampers between them, and chains of them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from ..blocks import Model, Variable, define
+from ..blocks.errors import Fault, refuse
+from ..orchestrator import Graph
+from ..orchestrator.diagram import Part
+from .signals import white_noise
+
+__all__ = ["chain", "segment", "spring_damper"]
+
+_Count = Annotated[int, Field(ge=1, le=500_000)]
+
+spring_damper = define(
+    "mechanical.spring_damper",
+    description="The forces of a spring and a damper between two bodies; `k_cubic` hardens the spring.",
+    inputs={"xa": {"unit": "m"}, "va": {"unit": "m/s"}, "xb": {"unit": "m"}, "vb": {"unit": "m/s"}},
+    parameters={"k": Variable(5e4, "N/m"), "c": Variable(300, "N*s/m"), "k_cubic": Variable(0, "N/m**3")},
+    outputs={
+        "on_a": {"value": "-on_b", "unit": "N"},
+        "on_b": {"value": "k*(xa - xb) + c*(va - vb) + k_cubic*(xa - xb)**3", "unit": "N"},
+    },
+)
+
+
+def segment(
+    size: _Count = 2,
+    first: _Count = 1,
+    springs: Mapping[str, tuple[int, int]] | None = None,
+    added: Mapping[str, int] | None = None,
+) -> Model:
+    """Masses numbered from `first`, each with m, x, v, a summed force f and an acceleration a.
+
+    `springs` maps a label to the two masses that it joins, 0 being the ground, and gives the parameters k and c with
+    that label. By default spring i joins mass i to the one before it, and mass 1 to the ground. `added` maps the name
+    of a further mass, 0 unless set, to the one that carries it.
+    """
+    masses = range(first, first + size)
+    if springs is None:
+        springs = {str(i): (i - 1, i) for i in masses if i == 1 or i > first}
+    added = added or {}
+    named = [("springs", label, i) for label, ends in springs.items() for i in ends if i]
+    refuse(
+        Fault(f"there is no mass {i} here; they run from {first} to {masses[-1]}", ("with", key, label))
+        for key, label, i in (*named, *(("added", label, i) for label, i in added.items()))
+        if i not in masses
+    )
+    forces, inertias, pulls = {i: f"f{i}" for i in (0, *masses)}, {i: f"m{i}" for i in masses}, {}
+    for label, (a, b) in springs.items():
+        stretch, speed = (" - ".join(f"{kind}{i}" if i else "0" for i in (a, b)) for kind in "xv")
+        pulls[f"pull{label}"] = f"k{label}*({stretch}) + c{label}*({speed})"
+        forces[a] += f" - pull{label}"
+        forces[b] += f" + pull{label}"
+    for name, i in added.items():
+        inertias[i] += f" + {name}"
+    return define(
+        "mechanical.segment",
+        states={f"{kind}{i}": Variable(0, unit) for kind, unit in (("x", "m"), ("v", "m/s")) for i in masses},
+        inputs={f"f{i}": Variable(unit="N", sum=True) for i in masses},
+        parameters={f"m{i}": Variable(500, "kg") for i in masses}
+        | {name: Variable(0, "kg") for name in added}
+        | {f"{kind}{label}": spring_damper.parameters[kind] for label in springs for kind in "kc"},
+        let=pulls,
+        derivatives={f"x{i}": f"v{i}" for i in masses} | {f"v{i}": f"a{i}" for i in masses},
+        outputs={f"a{i}": {"value": f"({forces[i]})/({inertias[i]})", "unit": "m/s**2"} for i in masses},
+    )
+
+
+def chain(
+    subsystems: _Count,
+    size: Annotated[int, Field(ge=2, le=1000)] = 2,
+    law: Part | None = None,
+    force: float = 400,
+    force_period: float = 1e-3,
+    prior: tuple[float, float, float] = (1e-4, 1e-3, 7500),
+    process_noise: float = 2.53e-3,
+    sensor_std: float = 0.01,
+    each: Mapping[str, Any] | None = None,
+) -> Graph:
+    """Segments joined by a `law`, the first tied to the ground, with a known white force on every mass.
+
+    The first has an accelerometer on mass 1. Each other has one on its last mass, whose spring is unknown. `prior`
+    has the standard deviations of positions, velocities and those stiffnesses; `each` has further keys of a segment.
+    """
+    graph = Graph()
+    for number in range(1, subsystems + 1):
+        masses: Sequence[int] = range((number - 1) * size + 1, number * size + 1)
+        first, last, name = masses[0], masses[-1], f"segment{number}"
+        priors = {f"{kind}{i}": std for kind, std in zip("xv", prior, strict=False) for i in masses}
+        settings = {
+            "prior": priors | ({f"k{last}": prior[2]} if number > 1 else {}),
+            "process_noise": {f"v{i}": process_noise for i in masses},
+            "sensors": {f"a{last if number > 1 else 1}": sensor_std},
+        }
+        graph.add(name, segment(size, first), **{**settings, **(each or {})})
+        for i in masses:
+            graph.add(f"force{i}", white_noise, set={"std": force, "period": force_period})
+            graph.connect(f"force{i}.y -> {name}.f{i}")
+        if number > 1:
+            link = f"link{first}"
+            graph.add(link, law or spring_damper, truth={"model": spring_damper})
+            for end, block, i in (("a", f"segment{number - 1}", first - 1), ("b", name, first)):
+                graph.connect(f"{block}.x{i} -> {link}.x{end}", f"{block}.v{i} -> {link}.v{end}")
+                graph.connect(f"{link}.on_{end} -> {block}.f{i}")
+    return graph
