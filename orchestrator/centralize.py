@@ -66,7 +66,7 @@ def _merge(group: Group) -> dict[Leaf, tuple[Leaf, Composite]]:
             getattr(setup, table).update(
                 {model.local(leaf, name): entry for name, entry in getattr(own, table).items()}
             )
-    merged = Leaf(setup, leaves[0].key[:-2], group.settings.messages)
+    merged = Leaf(setup, leaves[0].key[:-2], group.settings)
     for leaf in leaves:
         merged.wires += [replace(w, input=model.local(leaf, w.input)) for w in leaf.wires if w.source not in inside]
     _remove(group, inside)

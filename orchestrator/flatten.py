@@ -162,9 +162,7 @@ class _Flattener:
             group.members.append(member)
         elif part.subject is not None:
             # A block with faulty settings still has ports, so that its wires are checked too.
-            leaf = Leaf(
-                Setup(path, part.subject, dict.fromkeys(part.subject.face.inputs, 0.0)), key, group.settings.messages
-            )
+            leaf = Leaf(Setup(path, part.subject, dict.fromkeys(part.subject.face.inputs, 0.0)), key, group.settings)
             scope.children[name] = leaf
             group.members.append(leaf)
             settings = validate(BlockSettings, given, self.readings)

@@ -121,7 +121,7 @@ class Frames:
                 if one in back and other in back:
                     echoes.append((gain, entry, back[one], back[other]))
         wired = [(source, wire) for source, wires in by_source.items() for wire in wires]
-        node.put(varied=len(row))
+        node.put(varied=len(row), inflation=leaf.master.inflation if leaf.setup.sensors else 1)
         _tabulate(node, "pairs", "pair", pairs)
         if around.reports_samples:
             node.put(count=around.samples)

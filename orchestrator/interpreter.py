@@ -8,7 +8,7 @@ from ..blocks.compiled.jit import Entry, kernel, primitive
 from ..blocks.compiled.memory import Doubles, Integers, Struct
 from ..blocks.compiled.plant import just_before, wrap
 from ..blocks.compiled.vectors import add_scaled, copy, fill, pad
-from ..blocks.protocol import DONE, FULL, MEANS, PUBLISH, Work, call_block
+from ..blocks.protocol import DONE, FULL, FUSE, MEANS, PUBLISH, STEP, Work, call_block
 
 VISIT = 0  # give a verb to some nodes
 COPY = 1  # target = source, over some spans
@@ -35,6 +35,7 @@ class Node(Struct):
     gains: Doubles
 
     varied: int
+    inflation: float
     pairs: int
     pair_table: Integers  # two a pair of wires from one block: the entry of the inputs' covariance, and its source
     pair_gains: Doubles
@@ -144,6 +145,8 @@ def _gather(node: Node, op: Operation, w: Work) -> None:
         w.input_cov[node.pair_table[2 * k]] += node.pair_gains[k] * op.source[node.pair_table[2 * k + 1]]
     if node.tangents and op.detail == FULL:
         _gather_echoes(node, op, w)
+    if node.inflation > 1 and op.verb in (STEP, FUSE):
+        add_scaled(w.input_cov, w.input_cov, node.inflation - 1, w.input_cov, node.varied * pad(node.varied))
     fill(w.input_samples, 0.0, node.varied * node.count)
     late = node.lateness * op.weight
     for k in range(node.sampled):

@@ -18,8 +18,12 @@ class Leaf:
 
     setup: Setup
     key: Key
-    messages: str
+    master: MasterSettings
     wires: list["Wire"] = field(default_factory=list)
+
+    @property
+    def messages(self) -> str:
+        return self.master.messages
 
     @property
     def path(self) -> str:

@@ -9,6 +9,7 @@ variables:
   sensor: {std: 1e-3}
 time: {step: 1e-3, stop: 10}
 seed: 1
+master: {inflation: 50}                 # a neighbour's error lasts some fifty steps
 blocks:
   left:
     model: mechanical.segment
@@ -23,7 +24,7 @@ blocks:
     with: {first: 3}
     integrator: ${integrator}
     estimator: ${estimator}
-    prior: {x3: *rest, v3: *rest, x4: *rest, v4: *rest, k4: {mean: 3e4, std: 5e4}}
+    prior: {x3: *rest, v3: *rest, x4: *rest, v4: *rest, k4: {mean: 3e4, std: 2e4}}
     process_noise: {v3: ${noise}, v4: ${noise}}
     sensors: {a4: ${sensor}}
   link:
@@ -51,8 +52,8 @@ output:
   plot: [states, k4, on_b]
 variants:
   mean: {master.messages: mean}
-  incremental: {master.messages: incremental}
-  variance: {master.messages: variance}
+  incremental: {master.messages: incremental, master.inflation: 1}
+  variance: {master.messages: variance, master.inflation: 1}
   calibrated: {master.messages: calibrated}
   centralized: {master.centralized: true}
   learned: {law: learned-link.yaml}
@@ -60,6 +61,7 @@ variants:
     integrator: euler
     master: {hold: constant, messages: incremental}
     noise: {std: sqrt(1e-18/1e-3), true_std: 0}
+    blocks.right.prior.k4.std: 5e4
     sensor: {std: 0.1, true_std: 1e-3}
     blocks.left.sensors.a2: ${sensor}
     blocks.right.sensors.a3: ${sensor}

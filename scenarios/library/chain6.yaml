@@ -9,6 +9,7 @@ variables:
   middle_sensor: {std: sqrt(1e-2), true_std: 1e-3}
 time: {step: 2e-3, stop: 50}
 seed: 1
+master: {inflation: 50}                 # a neighbour's error lasts some fifty steps
 blocks:
   left:
     model: mechanical.segment
