@@ -60,6 +60,8 @@ class Job:
         true = [i for i, column in enumerate(columns) if column.name in self.truth] if self.truth else None
         self.layout = Layout(columns, list(self.sensors), true, command == "run", self.feed.start, self.feed.stop)
         self.warnings = [*self.feed.notes, *self.netlist.warnings, *Messages(self.netlist, scenario.seed).warnings()]
+        if any(window.misses(self.layout) for window in (scenario.metrics, *scenario.metrics.groups.values())):
+            self.warnings.append("A window under 'metrics' lies outside the run, so its scores cover the whole run.")
         self.timing = {"estimate_s": 0.0, "steps": -1}
 
     def _flatten(self, purpose: Purpose) -> Netlist:

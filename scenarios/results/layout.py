@@ -128,13 +128,19 @@ class Window(_Settings):
             raise ValueError(f"'from' ({self.start:g}) is after 'to' ({self.stop:g}); swap them")
         return self
 
-    def span(self, layout: Layout, key: Key) -> tuple[float, float]:
-        """The ends of the window, widened so that rounding in a row's time does not shut it out."""
-        start = layout.start if self.start is None else max(self.start, layout.start)
-        stop = layout.stop if self.stop is None else min(self.stop, layout.stop)
+    def misses(self, layout: Layout) -> bool:
+        return (self.start is not None and self.start > layout.stop) or (
+            self.stop is not None and self.stop < layout.start
+        )
+
+    def span(self, layout: Layout) -> tuple[float, float]:
+        """The ends of the window, widened so that rounding in a row's time does not shut it out.
+
+        A window that misses the run stands for all of it, so that any scenario can be tried on a short run.
+        """
+        start = layout.start if self.start is None or self.misses(layout) else max(self.start, layout.start)
+        stop = layout.stop if self.stop is None or self.misses(layout) else min(self.stop, layout.stop)
         slack = 4 * float(np.spacing(max(abs(layout.start), abs(layout.stop))))
-        if start > stop + slack:
-            refuse([Fault(f"choose 'from' and 'to' within the run, {layout.start:g} to {layout.stop:g}", key)])
         return start - slack, stop + slack
 
 

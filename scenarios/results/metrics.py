@@ -18,7 +18,7 @@ class _Tally:
     """Sums over one window for those of the `known` columns that it chooses."""
 
     def __init__(self, layout: Layout, window: Window, known: Indices, key: Key) -> None:
-        self.start, self.stop = window.span(layout, key)
+        self.start, self.stop = window.span(layout)
         self.slots = np.flatnonzero(np.isin(known, layout.select(window.variables, (*key, "variables"))))
         self.indices = known[self.slots]
         self.columns = [layout.columns[i] for i in self.indices]

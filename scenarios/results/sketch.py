@@ -23,7 +23,7 @@ class _Excerpt:
 
     def __init__(self, layout: Layout, indices: list[int], window: Window, key: Key) -> None:
         self.columns = [layout.columns[i] for i in indices]
-        self.start, self.stop = window.span(layout, key)
+        self.start, self.stop = window.span(layout)
         self._indices = np.array(indices, np.intp)
         self._true = np.nonzero(self._indices[:, None] == layout.true_columns)
         self._sensed = np.nonzero(self._indices[:, None] == layout.sensed)

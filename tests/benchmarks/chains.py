@@ -1,0 +1,54 @@
+"""The schedules against the matrix exponential, and time against a chain's length."""
+
+import numpy as np
+from cosigma.scenarios import load
+from scipy.linalg import expm
+from timing import estimate_seconds, show, slope
+
+STATES = [f"{'left' if i < 3 else 'right'}.{kind}{i}" for kind in "xv" for i in range(1, 5)]
+SCHEDULES = {
+    "jacobi, held": {},
+    "gauss-seidel, held": {"master.schedule": "gauss-seidel"},
+    "ab2 messages": {"master.schedule": "ab2"},
+    "ab2 integrator, held": {"integrator": "ab2"},
+    "jacobi, linear": {"master.hold": "linear"},
+    "jacobi, linear, rk4, two sweeps": {"master.hold": "linear", "integrator": "rk4", "master.sweeps": 2},
+}
+
+
+def exact(table, h):
+    stretch = np.eye(4) - np.eye(4, k=-1)
+    system = np.zeros((12, 12))  # positions, velocities, and the forces, which are held
+    system[:4, 4:8], system[4:8, 8:] = np.eye(4), np.eye(4) / 500
+    system[4:8, :8] = -np.hstack([100 * stretch.T @ stretch, 0.6 * stretch.T @ stretch])
+    step, states = expm(system * h)[:8], [table[STATES].iloc[0].to_numpy()]
+    for force in table[[f"force{i}.y" for i in range(1, 5)]].to_numpy()[:-1]:
+        states.append(step @ np.r_[states[-1], force])
+    return np.array(states)
+
+
+def schedules():
+    rows = []
+    for name, changes in SCHEDULES.items():
+        table = load("chain4", {"variant": "forward", **changes}).simulate().table
+        errors = table[STATES].to_numpy() - exact(table, 1e-3)
+        rows.append([name, *(float(np.sqrt(np.mean(part**2))) for part in np.hsplit(errors, 2))])
+    show(["schedule", "RMSE of x, m", "RMSE of v, m/s"], rows)
+
+
+def scaling():
+    def microseconds(masses, steps, **changes):
+        changes |= {"subsystems": masses // 2, "estimator": "ukf", "time.stop": steps * 1e-3, "output.every": steps}
+        return 1e6 * estimate_seconds(load("chain", changes), 2) / steps
+
+    sizes = [8, 16, 32, 64, 256, 1024, 4096]
+    ours = [microseconds(masses, max(100, 16000 // masses)) for masses in sizes]
+    central = [microseconds(masses, 500, variant="centralized") for masses in sizes[:4]]
+    rows = [[n, round(t), round(c) if c else None] for n, t, c in zip(sizes, ours, central + [None] * 3, strict=True)]
+    show(["masses", "distributed, us a step", "centralized, us a step"], rows)
+    print(f"slopes: distributed {slope(sizes, ours):.2f}, centralized {slope(sizes[:4], central):.2f}")
+
+
+if __name__ == "__main__":
+    schedules()
+    scaling()
