@@ -8,15 +8,20 @@ if TYPE_CHECKING:
     from .results import read_summary, read_table
     from .runner import Result
     from .scenario import Scenario
+    from .screening import screen
+    from .studies import Study, study
 
-__all__ = ["Result", "Scenario", "load", "read_summary", "read_table"]
+__all__ = ["Result", "Scenario", "Study", "load", "read_summary", "read_table", "screen", "study"]
 
 _HOMES = {
     "Result": "runner",
     "Scenario": "scenario",
+    "Study": "studies",
+    "study": "studies",
     "load": "loader",
     "read_summary": "results",
     "read_table": "results",
+    "screen": "screening",
 }
 
 

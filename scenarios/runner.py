@@ -90,12 +90,7 @@ def carry_out(job: Job, out: Path | None, progress: bool) -> Result:
     metrics, sketch = Metrics(layout, scenario.metrics), Sketch(layout, scenario.output)
     folder = out and ResultFolder(out, layout, scenario.output, sensors=not layout.estimated)
     tables = folder or Collector(layout, scenario.output)
-    with progress_bar(layout.stop - layout.start, scenario.name, progress) as bar:
-        for rows in job.rows():
-            for consumer in (tables, metrics, sketch):
-                consumer.add(rows)
-            bar.update(rows.time[-1] - layout.start - bar.n)
-    summary = _summary(job, rows, metrics)
+    summary = summarize(job, metrics, [tables, sketch], progress)
     if isinstance(tables, Collector):
         return Result(summary, sketch, tables)
     result = Result(summary, sketch, tables.out)
@@ -105,6 +100,20 @@ def carry_out(job: Job, out: Path | None, progress: bool) -> Result:
             save_figure(figure, tables.staging / f"{name}.png")
     tables.finish(summary, [Path(source.file) for source in scenario.data.values() if isinstance(source, Source)])
     return result
+
+
+def summarize(
+    job: Job, metrics: Metrics, consumers: list[ResultFolder | Collector | Sketch], progress: bool = False
+) -> dict[str, Any]:
+    """Run a job and give its summary. No row is kept, but by the `consumers`."""
+    layout = job.layout
+    with progress_bar(layout.stop - layout.start, job.scenario.name, progress) as bar:
+        for rows in job.rows():
+            metrics.add(rows)
+            for consumer in consumers:
+                consumer.add(rows)
+            bar.update(rows.time[-1] - layout.start - bar.n)
+    return _summary(job, rows, metrics)
 
 
 def progress_bar(total: float, label: str, shown: bool) -> Any:

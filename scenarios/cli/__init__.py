@@ -9,7 +9,14 @@ import click
 from ...blocks.errors import InputError, RunError, describe_exception
 
 # Each command's module is imported only when it is used.
-COMMANDS = {"run": "running", "simulate": "running", "check": "running", "list": "listing"}
+COMMANDS = {
+    "run": "running",
+    "simulate": "running",
+    "study": "studying",
+    "check": "running",
+    "screen": "screening",
+    "list": "listing",
+}
 MOST_FAULTS = 50
 
 

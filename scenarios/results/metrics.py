@@ -1,6 +1,8 @@
 """Scores of a run against its truth or its readings, summed as the rows go by."""
 
 from collections import defaultdict
+from collections.abc import Sequence
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,7 @@ Scores = dict[str, dict[str, float | None]]
 class _Tally:
     """Sums over one window for those of the `known` columns that it chooses."""
 
-    def __init__(self, layout: Layout, window: Window, known: Indices, key: Key) -> None:
+    def __init__(self, layout: Layout, window: Window, known: Indices, key: Key, levels: Sequence[float] = ()) -> None:
         self.start, self.stop = window.span(layout)
         self.slots = np.flatnonzero(np.isin(known, layout.select(window.variables, (*key, "variables"))))
         self.indices = known[self.slots]
@@ -26,6 +28,8 @@ class _Tally:
         self.count, self.squares, self.judged, self.in68, self.in95, self.nll = np.zeros((6, len(self.slots)))
         self.low = np.full(len(self.slots), np.nan)
         self.high = self.low.copy()
+        self.reaches = [NormalDist().inv_cdf((1 + level) / 2) for level in levels]
+        self.within = np.zeros((len(levels), len(self.slots)))
 
     def add(self, time: Floats, mean: Floats, std: Floats | None, reference: Floats) -> None:
         inside = slice(np.searchsorted(time, self.start), np.searchsorted(time, self.stop, "right"))
@@ -47,6 +51,8 @@ class _Tally:
                 self.judged += judged.sum(axis=0)
                 self.in68 += (distance <= 1).sum(axis=0)
                 self.in95 += (distance <= Z95).sum(axis=0)
+                for within, reach in zip(self.within, self.reaches, strict=True):
+                    within += (distance <= reach).sum(axis=0)
                 self.nll += np.sum(distance**2 / 2 + np.log(np.sqrt(2 * np.pi) * std), axis=0, where=judged)
 
     def pool(self, names: list[str | None]) -> Scores:
@@ -79,10 +85,10 @@ class Metrics:
     or all its variables if it has none. A run without a truth is scored against its readings.
     """
 
-    def __init__(self, layout: Layout, settings: MetricSettings) -> None:
+    def __init__(self, layout: Layout, settings: MetricSettings, levels: Sequence[float] = ()) -> None:
         self._synthetic = len(layout.true_columns) > 0
         known = layout.true_columns if self._synthetic else layout.sensed
-        self._main = _Tally(layout, settings, known, ("metrics",))
+        self._main = _Tally(layout, settings, known, ("metrics",), levels)
         self._groups = {
             name: _Tally(
                 layout,
@@ -104,6 +110,15 @@ class Metrics:
                 tally.add(rows.time, rows.mean, rows.std, rows.truth)
             elif not self._synthetic:
                 tally.add(rows.time, rows.mean, None, rows.readings)
+
+    def coverage(self) -> dict[str, list[float]]:
+        """The share of the states, and of the parameters, within the interval of each of the nominal `levels`."""
+        main, shares = self._main, {}
+        for kind in ("state", "parameter"):
+            chosen = np.flatnonzero([column.kind == kind for column in main.columns])
+            if judged := main.judged[chosen].sum():
+                shares[f"{kind}s"] = (main.within[:, chosen].sum(axis=1) / judged).tolist()
+        return shares
 
     def result(self) -> dict[str, Any]:
         main, columns = self._main, self._main.columns
