@@ -1,5 +1,6 @@
 import csv
 import json
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -67,8 +68,9 @@ def test_an_interrupted_study_does_only_what_is_missing(write, tmp_path, threads
     class Interrupted(ThreadPoolExecutor):
         def submit(self, function, trial):
             def interrupt():
-                while len(list(tmp_path.glob("out/runs/*.json"))) < 2:
-                    pass
+                deadline = time.monotonic() + 30
+                while len(list(tmp_path.glob("out/runs/*.json"))) < 2 and time.monotonic() < deadline:
+                    time.sleep(0.01)
                 raise KeyboardInterrupt
 
             return super().submit(function, trial) if trial.seed < 2 else super().submit(interrupt)

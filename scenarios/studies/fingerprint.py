@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from ...blocks.errors import InputError
-from ..document import Items, Section, read_document
+from ..document import Items, Place, Section, read_document
 from ..scenario import Scenario
 
 
@@ -38,13 +39,13 @@ def _digest(text: str, files: Iterator[Path]) -> str:
 
 def _named_files(node: Section | Items, seen: set[Path]) -> Iterator[Path]:
     """Any text may be a path, since a user's function takes what arguments it likes."""
-    places: dict[object, object] = {**node.places}
+    places: dict[Any, Place] = node.places
     for key, value in node.items() if isinstance(node, Section) else enumerate(node):
         if isinstance(value, Section | Items):
             yield from _named_files(value, seen)
         elif isinstance(value, str):
             name = value.rpartition(":")[0] if ".py:" in value else value
-            path = getattr(places.get(key), "folder", node.place.folder) / os.path.expanduser(name)
+            path = places.get(key, node.place).folder / os.path.expanduser(name)
             if os.path.isfile(path) and path.resolve() not in seen:
                 seen.add(path.resolve())
                 yield path

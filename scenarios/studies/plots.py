@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PANELS = 12
+_TICKS = (0, 0.2, 0.4, 0.6, 0.8, 1)
 _HUES = COLOURS[:6]  # black and grey are for the truth and the readings
 _DASHES = ("-", "--", "-.", ":")
 
@@ -28,7 +29,7 @@ def draw_coverage(variants: list[tuple[str, dict[str, list[Pooled]]]], title: st
                 observed, errors = [one.value for one in curves[kind]], [one.stderr or 0 for one in curves[kind]]
                 marks[name] = axes.errorbar(LEVELS, observed, errors, marker="o", ms=3, lw=1.2, **_style(number))
         (ideal,) = axes.plot([0, 1], [0, 1], "--", color=INK, linewidth=0.8, zorder=1)
-        axes.set(xlim=(0, 1.01), ylim=(0, 1.02))
+        axes.set(xlim=(0, 1.01), ylim=(0, 1.02), xticks=_TICKS, yticks=_TICKS)
         axes.grid(axis="x")
         label(axes, kind, "nominal", "observed, ± 1 standard error")
     _add_key(figure, [*marks.items(), ("ideal; below is overconfident", ideal)])
@@ -53,7 +54,7 @@ def draw_overlay(variants: list[tuple[str, dict[str, Curve]]], title: str) -> "F
                 colour = _style(number)["color"]
                 (references["own truth"],) = axes.plot(*curve.truth, ":", color=colour, linewidth=0.8)
         if first.truth[0] and shared:
-            (references["truth"],) = axes.plot(*first.truth, color=INK, linewidth=0.9, zorder=1.9)
+            (references["truth"],) = axes.plot(*first.truth, color=INK, alpha=0.3, linewidth=2.6, zorder=1.9)
         elif first.readings[0] and not first.truth[0]:
             (references["readings"],) = axes.plot(*first.readings, ".", color=MUTED, markersize=2, zorder=1.9)
         axes.margins(x=0)
