@@ -15,6 +15,7 @@ COMMANDS = {
     "study": "studying",
     "check": "running",
     "screen": "screening",
+    "learn-law": "learning",
     "list": "listing",
 }
 MOST_FAULTS = 50
