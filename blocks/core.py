@@ -69,7 +69,9 @@ class ModelCore(Core):
         bounded = {name: v for name, v in setup.variables.items() if v.min > -math.inf or v.max < math.inf}
         angles = np.zeros(self.cov_at, np.int64)
         angles[[slots[name] for name, variable in setup.variables.items() if variable.angle]] = 1
-        self.plant.put(rates=self.code.rates, outputs=self.code.outputs, constants=self.code.constants, angles=angles)
+        self.plant.put(
+            rates=self.code.rates, outputs=self.code.outputs, constants=self.code.constants, angles=integers(angles)
+        )
         self.plant.put(nx=len(model.states), np=len(model.parameters), nu=len(model.inputs), ny=len(model.outputs))
         self.plant.put(stages=len(rule.nodes), nodes=doubles(rule.nodes), weights=doubles(rule.weights))
         self.plant.put(outputs_at=self.carried, substeps=setup.substeps, two_step=rule.two_step)
@@ -116,6 +118,7 @@ class ModelCore(Core):
             seed=seed_of(around.seed, "samples", self.setup.path),
             levels=integers([around.levels.get(name, 0) for name in self.model.outputs]),
             ports=len(around.ports),
+            output_ports=any(name in self.model.outputs for name in around.ports),
             port_rows=integers([self.rows[name] for name in around.ports]),
             cov_at=self.cov_at,
             samples_at=self.samples_at,
@@ -129,7 +132,7 @@ class ModelCore(Core):
     def _lay_out_slab(self) -> None:
         n, nv = len(self.unknowns), len(self.surroundings.uncertain_inputs)
         sizes = {"values": self.carried, "draws": 1, "log_likelihood": 1, "last_variances": nv, "cov": n * padded(n)}
-        sizes |= {"errors": n * self.count, "errors_ahead": n * self.count * bool(self.model.outputs)}
+        sizes |= {"errors": n * self.count, "errors_ahead": n * self.count * self.plant.raw.output_ports}
         self.slab, parts = carve(sizes | {"own_tangents": n * self.surroundings.tangents})
         self.plant.put(**parts)
         self.values, self.errors = parts["values"], parts["errors"].reshape(n, self.count)

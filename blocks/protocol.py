@@ -142,6 +142,7 @@ class Core(ABC):
 
     entry: int
     address: int = 0
+    slab: Array = np.empty(0)  # its state, where that is plain numbers
     verbs: Collection[int]  # those that it has anything to do for
     carried: int = 0  # how many leading values LOOK and TRY write
     lateness: float = 0.5  # the point of a step whose input errors matter

@@ -35,7 +35,7 @@ def _publish(b: Plant, w: Work) -> None:
     copy(w.target, b.values, b.outputs_at)
     _show_errors(b, w, b.errors)
     if w.detail == AHEAD:
-        if b.ny:
+        if b.output_ports:
             copy(b.errors_ahead, b.errors, n * b.count)
         return
     if b.roots:
@@ -71,7 +71,7 @@ def _show_output_cov(b: Plant, w: Work) -> None:
 
 @kernel
 def _output(b: Plant, w: Work, t: float) -> int:
-    wanted = w.detail == FULL or (w.detail == AHEAD and b.count > 0)
+    wanted = w.detail == FULL or (w.detail == AHEAD and b.count > 0 and b.output_ports > 0)
     lanes = b.lanes if wanted and b.n + b.nv else 1
     place_points(b, w, w.target, lanes, False)
     if evaluate(b, w, b.outputs, w.outputs, t, 0.0, lanes):
@@ -115,7 +115,7 @@ def _look(b: Plant, w: Work, t: float, h: float) -> int:
             w.target[i] += h * w.rates[(i + 1) * lanes - 1]
         confine(b, w.target, 0, b.nx, 1)
     if sampled:
-        ahead, moved = b.errors_ahead if b.ny else w.samples, b.nx * b.count
+        ahead, moved = b.errors_ahead if b.output_ports else w.samples, b.nx * b.count
         if b.nx:
             read_moments(b, w, w.rates, b.nx, b.nx, False)
             map_errors(b, w, b.errors, b.nx, b.nx)

@@ -1,15 +1,13 @@
 """Several wired models as one. It calls their compiled functions from a table, so nothing is compiled anew."""
 
 from collections.abc import Sequence
-from typing import Any, cast
-
-from llvmlite import ir
+from typing import Any
 
 from ..blocks import Model, Variable
-from ..blocks.compiled.jit import Entry, kernel, primitive
+from ..blocks.compiled.jit import Entry, kernel
 from ..blocks.compiled.memory import WIDTH, Doubles, Integers, Struct, address_of, doubles, integers
 from ..blocks.compiled.plant import call_model
-from ..blocks.compiled.vectors import add_scaled, fill
+from ..blocks.compiled.vectors import add_scaled, doubles_at, fill
 from ..blocks.model import Code
 from ..blocks.setup import join
 from .dependencies import all_tasks, direct_sources, feeding, output_levels, tasks_behind
@@ -36,11 +34,6 @@ class Table(Struct):
     early_order: Integers
     late: int
     late_order: Integers
-
-
-@primitive
-def _as_doubles(builder: Any, address: int) -> Doubles:
-    return cast(Doubles, builder.inttoptr(address, ir.DoubleType().as_pointer()))
 
 
 @kernel
@@ -74,7 +67,7 @@ def _call(
         row = row + lanes
     functions = table.functions + 3 * member
     states, parameters = x + table.first_state[member] * lanes, p + table.first_parameter[member] * lanes
-    return call_model(functions[which], _as_doubles(functions[2]), t, dt, states, parameters, gathered, result, lanes)
+    return call_model(functions[which], doubles_at(functions[2]), t, dt, states, parameters, gathered, result, lanes)
 
 
 @Entry

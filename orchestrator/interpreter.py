@@ -5,9 +5,9 @@ from typing import Any
 from llvmlite import ir
 
 from ..blocks.compiled.jit import Entry, kernel, primitive
-from ..blocks.compiled.memory import Doubles, Integers, Struct
+from ..blocks.compiled.memory import WIDTH, Doubles, Integers, Struct
 from ..blocks.compiled.plant import just_before, wrap
-from ..blocks.compiled.vectors import add_scaled, copy, fill, pad
+from ..blocks.compiled.vectors import add_scaled, copy, doubles_at, fill, pad, prefetch
 from ..blocks.protocol import DONE, FULL, FUSE, MEANS, PUBLISH, STEP, Work, call_block
 
 VISIT = 0  # give a verb to some nodes
@@ -25,6 +25,9 @@ class Node(Struct):
     entry: int
     block: int
     region: int
+    size: int
+    slab: Doubles
+    slab_size: int
     stds: Doubles
     first_sensor: int
 
@@ -80,6 +83,7 @@ class Run(Struct):
     t0: float
     t1: float
     row: int
+    large: int  # whether the blocks outgrow the cache
     times: Doubles
     externals: int
     now: Doubles
@@ -162,6 +166,22 @@ def _time(run: Run, fraction: float) -> float:
 
 
 @kernel
+def _fetch(op: Operation, k: int) -> None:
+    """Start loading the memory of the blocks after the k-th, each piece once its address has had time to arrive."""
+    if k + 6 >= op.count:
+        return
+    prefetch(doubles_at(op.items[k + 6]), 5 * WIDTH)
+    node = _node(op.items[k + 3])
+    prefetch(doubles_at(node.block), 11 * WIDTH)
+    prefetch(node.gains + -2 * WIDTH, 6 * WIDTH)  # its tables lie together
+    prefetch(node.stds, WIDTH)
+    node = _node(op.items[k + 1])
+    prefetch(node.slab, node.slab_size)
+    prefetch(op.source + node.region, WIDTH)
+    prefetch(op.target + node.region, 2 * WIDTH if op.verb in (STEP, FUSE) else node.size)
+
+
+@kernel
 def _visit(run: Run, op: Operation, w: Work, first: int, last: int) -> int:
     t = _time(run, op.begin)
     h = _time(run, op.finish) - t
@@ -170,6 +190,8 @@ def _visit(run: Run, op: Operation, w: Work, first: int, last: int) -> int:
     w.detail, w.level, w.time = op.detail, op.level, t + h
     for k in range(first, last):
         node = _node(op.items[k])
+        if run.large:
+            _fetch(op, k)
         if op.verb != PUBLISH:
             _gather(node, op, w)
         w.block, w.stds = node.number, node.stds

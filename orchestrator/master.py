@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..blocks import Gaussian, RunError
-from ..blocks.compiled.memory import address_of, doubles, integers
+from ..blocks.compiled.memory import Arena, address_of, doubles, integers
 from ..blocks.model import Array
 from ..blocks.protocol import OUTPUT, new_work
 from .frames import Frames
@@ -15,6 +15,8 @@ from .messages import Messages
 from .netlist import Leaf, Netlist
 from .program import Program
 from .schedule import check_rollback, write_advance, write_settle, write_start
+
+CACHE = 1 << 18  # doubles
 
 
 class Estimates(NamedTuple):
@@ -31,7 +33,8 @@ class Master:
     def __init__(self, netlist: Netlist, seed: int = 0, names: Sequence[str] = ()) -> None:
         check_rollback(netlist.root)
         self.netlist, self.messages = netlist, Messages(netlist, seed)
-        self.frames = frames = Frames(netlist, self.messages)
+        with Arena():
+            self.frames = frames = Frames(netlist, self.messages)
         self._start, self._advance, self._settle = Program(frames), Program(frames), Program(frames)
         write_start(self._start, netlist)
         write_settle(self._settle, netlist)
@@ -43,7 +46,11 @@ class Master:
         position = {name: i for i, name in enumerate(netlist.sensors)}
         self._sensors = integers([position[name] for name in frames.sensors])
         self._run = Run(externals=len(netlist.externals), sensors=len(frames.sensors), columns=len(owners))
-        self._run.put(frame=frames.frame("now"), stds=frames.stds)
+        self._run.put(
+            frame=frames.frame("now"),
+            stds=frames.stds,
+            large=frames.size + sum(len(core.slab) for core in frames.cores.values()) > CACHE,
+        )
         self._run.put(value_at=integers([frames.value_at(*owner) for owner in owners]))
         self._run.put(std_at=integers([frames.std_at[leaf] + frames.cores[leaf].slots[name] for leaf, name in owners]))
         self._run.put(advance=self._advance.addresses(), settle=self._settle.addresses())

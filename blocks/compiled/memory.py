@@ -2,6 +2,7 @@
 
 import ctypes
 from collections.abc import Mapping
+from contextvars import ContextVar
 from typing import Any, ClassVar, Protocol, Self, get_type_hints
 
 import numpy as np
@@ -97,7 +98,8 @@ class Struct:
         NUMBA_TYPES[cls] = StructType(name, {field: NUMBA_TYPES[hint] for field, hint in hints.items()})
 
     def __init__(self, **fields: object) -> None:
-        self.raw: Any = self._layout()
+        arena, size = _arena.get(), ctypes.sizeof(self._layout) // 8
+        self.raw: Any = self._layout.from_buffer(arena.take(type(self), size).data) if arena else self._layout()
         self.address = ctypes.addressof(self.raw)
         self.held: dict[str, Any] = {}
         self.put(**fields)
@@ -121,11 +123,54 @@ def address_of(thing: NDArray[Any] | Struct) -> int:
 
 
 def integers(values: ArrayLike) -> NDArray[np.int64]:
-    return np.ascontiguousarray(values, dtype=np.int64)
+    """A table that compiled code only reads."""
+    return _table(np.ascontiguousarray(values, dtype=np.int64))
 
 
 def doubles(values: ArrayLike) -> Array:
-    return np.ascontiguousarray(values, dtype=np.float64)
+    """A table that compiled code only reads."""
+    return _table(np.ascontiguousarray(values, dtype=np.float64))
+
+
+def _table(values: NDArray[Any]) -> NDArray[Any]:
+    arena = _arena.get()
+    return arena.share(values) if arena else values
+
+
+class Arena:
+    """Inside `with Arena():` structs, tables and slabs are laid end to end, and equal tables are stored once.
+
+    A sweep over thousands of small blocks then streams through memory instead of waiting on it.
+    """
+
+    CHUNK = 1 << 20  # doubles; large enough for huge pages
+
+    def __init__(self) -> None:
+        self._free: dict[object, Array] = {}
+        self._tables: dict[tuple[object, ...], NDArray[Any]] = {}
+
+    def __enter__(self) -> None:
+        self._token = _arena.set(self)
+
+    def __exit__(self, *error: object) -> None:
+        _arena.reset(self._token)
+
+    def take(self, stream: object, count: int) -> Array:
+        free = self._free.get(stream)
+        if free is None or len(free) < count:
+            free = aligned_zeros(max(count, self.CHUNK // 64 if free is None else self.CHUNK))
+        self._free[stream] = free[count:]
+        return free[:count]
+
+    def share(self, values: NDArray[Any]) -> NDArray[Any]:
+        key = values.dtype.char, values.shape, values.tobytes()
+        if key not in self._tables:
+            self._tables[key] = self.take("tables", values.size).view(values.dtype).reshape(values.shape)
+            self._tables[key][...] = values
+        return self._tables[key]
+
+
+_arena: ContextVar[Arena | None] = ContextVar("arena", default=None)
 
 
 def padded(count: int) -> int:
@@ -141,7 +186,8 @@ def aligned_zeros(count: int) -> Array:
 
 def carve(sizes: Mapping[str, int]) -> tuple[Array, dict[str, Array]]:
     """One slab of zeros, and aligned parts of it by name."""
-    slab = aligned_zeros(sum(map(padded, sizes.values())))
+    arena, total = _arena.get(), sum(map(padded, sizes.values()))
+    slab = arena.take("slabs", total) if arena else aligned_zeros(total)
     parts, first = {}, 0
     for name, size in sizes.items():
         parts[name] = slab[first : first + size]

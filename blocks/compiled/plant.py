@@ -63,6 +63,7 @@ class Plant(Struct):
     seed: int
     levels: Integers
     ports: int
+    output_ports: int  # whether any of them is an output
     port_rows: Integers  # an unknown's number, or n plus an output's number
     cov_at: int
     samples_at: int

@@ -114,6 +114,20 @@ def sine(builder: Any, angle: Vector) -> Vector:
 
 
 @primitive
+def doubles_at(builder: Any, address: int) -> Doubles:
+    return builder.inttoptr(address, _DOUBLE.as_pointer())
+
+
+@primitive
+def _prefetch_line(builder: Any, pointer: Doubles) -> None:
+    address = builder.bitcast(pointer, cgutils.voidptr_t)
+    kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+    builder.call(
+        cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), [address, _INT(0), _INT(2), _INT(1)]
+    )
+
+
+@primitive
 def pad(builder: Any, count: int) -> int:
     """`padded`, for kernels."""
     return builder.and_(builder.add(count, _LONG(padded(1) - 1)), _LONG(-WIDTH))
@@ -139,6 +153,13 @@ def emit_fortran(builder: Any, name: str, *arguments: Any) -> Any:
     kind = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
     builder.call(cgutils.get_or_insert_function(builder.module, kind, f"cosigma_{name}"), pointers)
     return builder.sext(builder.load(pointers[-1]), _LONG)
+
+
+@kernel
+def prefetch(pointer: Doubles, count: int) -> None:
+    """Ask for memory that will be needed soon. Any address is safe."""
+    for i in range(0, count, WIDTH):
+        _prefetch_line(pointer + i)
 
 
 @kernel

@@ -19,7 +19,7 @@ GROWING = ".partial"
 _NUMBERS_AT_ONCE = 1 << 16
 _NUMBERS_IN_ROW_GROUP = 1 << 23
 _FEWEST_ROWS_IN_GROUP = 128  # Parquet keeps a description of each column of each group in memory
-_FORMULA_STARTS = tuple("=+-@\t\r'")  # the quote too, so that the guard can be taken off again
+FORMULA_STARTS = tuple("=+-@\t\r'")  # the quote too, so that the guard can be taken off again
 
 
 def sync(path: Path) -> None:
@@ -80,7 +80,7 @@ def read_file(path: Path) -> "DataFrame":
 
 def _csv_header(names: list[str]) -> bytes:
     line = io.StringIO()
-    csv.writer(line).writerow("'" + name if name.startswith(_FORMULA_STARTS) else name for name in names)
+    csv.writer(line).writerow("'" + name if name.startswith(FORMULA_STARTS) else name for name in names)
     return (line.getvalue().removesuffix("\r\n") + "\n").encode()
 
 

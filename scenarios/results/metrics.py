@@ -99,9 +99,9 @@ class Metrics:
             for name, group in settings.groups.items()
         }
         refuse(
-            Fault("none of these variables has a truth or a sensor to be scored against", ("metrics", "groups", name))
+            Fault("none of these variables has a truth to be scored against", ("metrics", "groups", name))
             for name, tally in self._groups.items()
-            if len(known) and not tally.columns
+            if self._synthetic and not tally.columns
         )
 
     def add(self, rows: Rows) -> None:

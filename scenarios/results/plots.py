@@ -24,7 +24,7 @@ def draw_estimates(sketch: Sketch, title: str) -> "Figure":
     count = len(trace.columns)
     if sketch.left_out:
         title += f"  ({count} of {count + sketch.left_out:,} variables)"
-    figure, panels, cols = _grid(count, title, 1.6)
+    figure, panels, cols = panel_grid(count, title, 1.6)
     for i, (axes, column) in enumerate(zip(panels, trace.columns, strict=True)):
         _draw_column(axes, trace, i, COLOURS[0], COLOURS[1])
         label(axes, column.name, _TIME if i >= count - cols else "", column.unit or "")
@@ -38,7 +38,7 @@ def draw_figures(sketch: Sketch) -> dict[str, "Figure"]:
     """The scenario's own figures, by name."""
     figures = {}
     for name, contents in sketch.figures.items():
-        figure, panels, _ = _grid(len(contents), name, 2.8)
+        figure, panels, _ = panel_grid(len(contents), name, 2.8)
         for axes, (panel, excerpt) in zip(panels, contents, strict=True):
             if isinstance(excerpt, Orbit):
                 _draw_orbit(axes, excerpt)
@@ -50,7 +50,7 @@ def draw_figures(sketch: Sketch) -> dict[str, "Figure"]:
     return figures
 
 
-def _grid(count: int, title: str, height: float) -> tuple["Figure", list["Axes"], int]:
+def panel_grid(count: int, title: str, height: float) -> tuple["Figure", list["Axes"], int]:
     cols = 1 if count <= 2 else 2 if count <= 4 else 3
     figure, panels = new_figure(max(1, ceil(count / cols)), cols, title, height)
     for spare in panels[count:]:

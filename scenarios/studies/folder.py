@@ -13,7 +13,7 @@ from pydantic_core import to_json
 
 from ...blocks.errors import InputError, RunError
 from ..results import read_summary, save_figure
-from ..results.formats import _FORMULA_STARTS, GROWING, sync
+from ..results.formats import FORMULA_STARTS, GROWING, sync
 from .findings import Study
 from .fingerprint import source_fingerprint
 from .trial import Outcome, Trial
@@ -84,7 +84,7 @@ def _write_aside(path: Path, content: bytes) -> Path:
 def _csv(table: list[list[Any]]) -> bytes:
     text = io.StringIO()
     csv.writer(text).writerows(
-        ["'" + cell if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell for cell in row]
+        ["'" + cell if isinstance(cell, str) and cell.startswith(FORMULA_STARTS) else cell for cell in row]
         for row in table
     )
     return text.getvalue().encode(errors="replace")

@@ -3,7 +3,7 @@
 from collections import Counter
 from typing import TYPE_CHECKING, Any
 
-from ..results.plots import _grid
+from ..results.plots import panel_grid
 from ..results.style import COLOURS, INK, MUTED, label, new_figure
 from .pooling import Pooled
 from .trial import LEVELS, Curve
@@ -41,7 +41,7 @@ def draw_overlay(variants: list[tuple[str, dict[str, Curve]]], title: str) -> "F
     names = [name for name, _ in Counter(name for _, curves in variants for name in curves).most_common(_MOST_PANELS)]
     if not names:
         return None
-    figure, panels, cols = _grid(len(names), title, 1.6)
+    figure, panels, cols = panel_grid(len(names), title, 1.6)
     marks: dict[str, Any] = {}
     references: dict[str, Any] = {}
     for place, (axes, name) in enumerate(zip(panels, names, strict=True)):

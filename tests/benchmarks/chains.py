@@ -1,7 +1,7 @@
 """The schedules against the matrix exponential, and time against a chain's length."""
 
 import numpy as np
-from cosigma.scenarios import load
+from cosigma.scenarios import Scenario, load
 from scipy.linalg import expm
 from timing import estimate_seconds, show, slope
 
@@ -27,10 +27,19 @@ def exact(table, h):
     return np.array(states)
 
 
+def simulate(changes):
+    """The forces come from a record, since ab2 would otherwise extrapolate them too."""
+    scenario = load("chain4", {"variant": "forward", **changes})
+    table, graph = scenario.simulate().table, scenario.graph
+    graph.blocks = {name: block for name, block in graph.blocks.items() if not name.startswith("force")}
+    graph.connections = [wire.replace("force", "log.force") for wire in graph.connections]
+    return Scenario(graph, time=scenario.time, data={"log": table}).simulate().table.join(table.filter(like="force"))
+
+
 def schedules():
     rows = []
     for name, changes in SCHEDULES.items():
-        table = load("chain4", {"variant": "forward", **changes}).simulate().table
+        table = simulate(changes)
         errors = table[STATES].to_numpy() - exact(table, 1e-3)
         rows.append([name, *(float(np.sqrt(np.mean(part**2))) for part in np.hsplit(errors, 2))])
     show(["schedule", "RMSE of x, m", "RMSE of v, m/s"], rows)
@@ -41,10 +50,10 @@ def scaling():
         changes |= {"subsystems": masses // 2, "estimator": "ukf", "time.stop": steps * 1e-3, "output.every": steps}
         return 1e6 * estimate_seconds(load("chain", changes), 2) / steps
 
-    sizes = [8, 16, 32, 64, 256, 1024, 4096]
-    ours = [microseconds(masses, max(100, 16000 // masses)) for masses in sizes]
+    sizes = [2**power for power in range(3, 13)]
+    ours = [microseconds(masses, max(50, 16000 // masses)) for masses in sizes]
     central = [microseconds(masses, 500, variant="centralized") for masses in sizes[:4]]
-    rows = [[n, round(t), round(c) if c else None] for n, t, c in zip(sizes, ours, central + [None] * 3, strict=True)]
+    rows = [[n, round(t), round(c) if c else None] for n, t, c in zip(sizes, ours, central + [None] * 6, strict=True)]
     show(["masses", "distributed, us a step", "centralized, us a step"], rows)
     print(f"slopes: distributed {slope(sizes, ours):.2f}, centralized {slope(sizes[:4], central):.2f}")
 
