@@ -1,7 +1,6 @@
 """Lets the compiled master call a block that is written in Python."""
 
 import copy
-import ctypes
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -13,7 +12,23 @@ from .compiled.noise import seed_of
 from .gaussian import Gaussian
 from .interface import Block
 from .model import Array
-from .protocol import FULL, FUSE, LOOK, MEANS, OUTPUT, PUBLISH, RESTORE, SAVE, STEP, TRY, Core, Surroundings, Work, view
+from .protocol import (
+    FULL,
+    FUSE,
+    LOOK,
+    MEANS,
+    OUTPUT,
+    PUBLISH,
+    RESTORE,
+    SAVE,
+    STEP,
+    TRY,
+    Core,
+    Surroundings,
+    Trap,
+    Work,
+    view,
+)
 from .setup import Setup
 
 
@@ -32,8 +47,8 @@ class CallbackCore(Core):
             self.verbs |= {TRY, STEP, SAVE, RESTORE}
         if setup.sensors and setup.method:
             self.verbs.add(FUSE)
-        self.callback = self.trap(self._answer)
-        self.entry = ctypes.cast(self.callback, ctypes.c_void_p).value or 0
+        self.trap = Trap(self._answer)
+        self.entry = self.trap.address
         self.parameters = np.array([setup.values[name] for name in face.parameters])
         self.saved: dict[int, Any] = {}
         self.started = False

@@ -1,7 +1,6 @@
 """Lays a model, its integrator and its estimator out in memory for the kernels."""
 
 import copy
-import ctypes
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -17,7 +16,7 @@ from .estimators.custom import CustomFilter
 from .gaussian import Gaussian
 from .integrators import INTEGRATORS
 from .model import Array, Model
-from .protocol import FUSE, LOOK, OUTPUT, PUBLISH, STEP, TRY, Core, Surroundings, Work
+from .protocol import FUSE, LOOK, OUTPUT, PUBLISH, STEP, TRY, Core, Surroundings, Trap, Work
 from .setup import Setup, join
 from .verbs import draw_errors, model_verbs
 
@@ -61,8 +60,10 @@ class ModelCore(Core):
                 self.verbs.add(verb)
         if isinstance(setup.method, Estimator):
             self.estimator = CustomFilter(self, copy.deepcopy(setup.method))
-            self.callback = self.trap(self.estimator)
-            self.plant.put(custom=ctypes.cast(self.callback, ctypes.c_void_p).value)
+            self.trap = Trap(self.estimator)
+            self.plant.put(custom=self.trap.address)
+        self.thread_safe = self.code.thread_safe and not self.trap
+        self.cost = 100 + (n * n * (n + self.count) + 20 * nx * self.lanes * len(rule.nodes) * setup.substeps) / 16
 
     def _lay_out_model(self) -> None:
         model, setup, slots, rule = self.model, self.setup, self.slots, INTEGRATORS[self.setup.integrator]

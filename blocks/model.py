@@ -57,6 +57,7 @@ class Code:
     constants: "Array | Struct" = field(default_factory=lambda: np.zeros(1))
     scratch: int = 0
     keep: object = None
+    thread_safe: bool = True  # whether other blocks may be called at the same time
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

@@ -106,6 +106,24 @@ def new_work(needs: Iterable[Mapping[str, int]]) -> Work:
 ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * 3, ctypes.c_double, ctypes.c_double)
 
 
+class Trap:
+    """An `ENTRY` that calls `function(work, verb, t, h)` and keeps its exception, which cannot cross C."""
+
+    def __init__(self, function: Callable[[int, int, float, float], object]) -> None:
+        self.failure: BaseException | None = None
+
+        def entry(block: int, work: int, verb: int, t: float, h: float) -> int:
+            try:
+                function(work, verb, t, h)
+            except BaseException as error:
+                self.failure = error
+                return FAILED
+            return DONE
+
+        self._entry = ENTRY(entry)
+        self.address = ctypes.cast(self._entry, ctypes.c_void_p).value or 0
+
+
 @primitive
 def call_block(builder: Any, entry: int, block: int, work: Work, verb: int, t: float, h: float) -> int:
     return emit_call(builder, entry, block, work, verb, t, h)
@@ -146,7 +164,9 @@ class Core(ABC):
     verbs: Collection[int]  # those that it has anything to do for
     carried: int = 0  # how many leading values LOOK and TRY write
     lateness: float = 0.5  # the point of a step whose input errors matter
-    failure: BaseException | None = None
+    trap: Trap | None = None
+    thread_safe = False
+    cost = 100.0  # roughly, the nanoseconds that a step takes
 
     def __init__(self, path: str, slots: Mapping[str, int], size: int, inputs: int, surroundings: Surroundings) -> None:
         """`slots` says where among its `size` values each variable lies."""
@@ -164,18 +184,9 @@ class Core(ABC):
             "input_samples": varied * surroundings.samples,
         }
 
-    def trap(self, function: Callable[[int, int, float, float], object]) -> Any:
-        """An `ENTRY` that calls `function(work, verb, t, h)` and keeps its exception, which cannot cross C."""
-
-        def entry(block: int, work: int, verb: int, t: float, h: float) -> int:
-            try:
-                function(work, verb, t, h)
-            except BaseException as error:
-                self.failure = error
-                return FAILED
-            return DONE
-
-        return ENTRY(entry)
+    @property
+    def failure(self) -> BaseException | None:
+        return self.trap.failure if self.trap else None
 
     def shown(self, work: Work) -> Array:
         """The region that the last verb in `work` wrote to."""

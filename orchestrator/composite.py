@@ -141,7 +141,14 @@ class Composite(Model):
             table.put(**{f"first_{section}": integers([0, *counts]).cumsum()})
         self._tabulate_wires(table)
         gathered = max(len(model.inputs) + code.scratch for model, code in zip(self._models, codes, strict=True))
-        return Code(composite_rates.address, composite_outputs.address, table, len(self.outputs) + gathered, codes)
+        return Code(
+            composite_rates.address,
+            composite_outputs.address,
+            table,
+            len(self.outputs) + gathered,
+            codes,
+            all(code.thread_safe for code in codes),
+        )
 
     def _tabulate_wires(self, table: Table) -> None:
         sections = {STATE: self.states, PARAMETER: self.parameters, INPUT: self.inputs, OUTPUT: self.outputs}

@@ -27,6 +27,7 @@ class MasterSettings(Settings):
         le=1e6,
         description="A filter assumes this multiple of a message's variance, as its error lasts.",
     )
+    threads: int | None = Field(default=None, ge=1, le=1024, description="The most to use; by default one a core.")
     centralized: bool = Field(default=False, description="Run the graph as one model under one filter.")
 
 

@@ -8,7 +8,7 @@ from ..blocks.compiled.jit import Entry, kernel, primitive
 from ..blocks.compiled.memory import WIDTH, Doubles, Integers, Struct
 from ..blocks.compiled.plant import just_before, wrap
 from ..blocks.compiled.vectors import add_scaled, copy, doubles_at, fill, pad, prefetch
-from ..blocks.protocol import DONE, FULL, FUSE, MEANS, PUBLISH, STEP, Work, call_block
+from ..blocks.protocol import DONE, FAILED, FULL, FUSE, MEANS, PUBLISH, STEP, Work, call_block
 
 VISIT = 0  # give a verb to some nodes
 COPY = 1  # target = source, over some spans
@@ -16,6 +16,7 @@ BLEND = 2  # target = start + weight (end - start), over some spans
 EXTRAPOLATE = 3  # the same, from `start` and the earlier frame `end` to the middle of the step
 STAMP = 4  # note the time in `clock`
 LOAD = 5  # put the signals from outside into `target`: their values at the row's time, or just before it if `early`
+CALL = 6  # hand over to Python, with `level` as the number of the call
 
 
 class Node(Struct):
@@ -102,6 +103,7 @@ class Run(Struct):
 
     advance: Integers  # programs: operations' addresses, ending in 0
     settle: Integers
+    python: int
 
 
 @primitive
@@ -182,13 +184,13 @@ def _fetch(op: Operation, k: int) -> None:
 
 
 @kernel
-def _visit(run: Run, op: Operation, w: Work, first: int, last: int) -> int:
+def _visit(run: Run, op: Operation, w: Work) -> int:
     t = _time(run, op.begin)
     h = _time(run, op.finish) - t
     if op.early:
         t = just_before(t, run.t1 - run.t0)
     w.detail, w.level, w.time = op.detail, op.level, t + h
-    for k in range(first, last):
+    for k in range(op.count):
         node = _node(op.items[k])
         if run.large:
             _fetch(op, k)
@@ -227,9 +229,12 @@ def _execute(run: Run, program: Integers, w: Work) -> int:
     while program[k]:
         op = _operation(program[k])
         if op.code == VISIT:
-            status = _visit(run, op, w, 0, op.count)
+            status = _visit(run, op, w)
             if status:
                 return status
+        elif op.code == CALL:
+            if call_block(run.python, 0, w, op.level, 0.0, 0.0):
+                return FAILED
         elif op.code == LOAD:
             copy(op.target, (run.before if op.early else run.now) + run.row * run.externals, run.externals)
         elif op.code == STAMP:
@@ -243,7 +248,6 @@ def _execute(run: Run, program: Integers, w: Work) -> int:
 @Entry
 def master_loop(run: Run, w: Work, rows: int, once: Integers) -> int:
     """Step to each row's time, take in its readings and record it. With no rows, carry out the program `once`."""
-    run.row = 0
     if not rows:
         return _execute(run, once, w)
     for row in range(rows):

@@ -5,18 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..blocks import Gaussian, RunError
+from ..blocks import Gaussian
 from ..blocks.compiled.memory import Arena, address_of, doubles, integers
 from ..blocks.model import Array
-from ..blocks.protocol import OUTPUT, new_work
+from ..blocks.protocol import OUTPUT
+from .dispatch import Dispatcher
 from .frames import Frames
-from .interpreter import Run, master_loop
 from .messages import Messages
 from .netlist import Leaf, Netlist
 from .program import Program
 from .schedule import check_rollback, write_advance, write_settle, write_start
-
-CACHE = 1 << 18  # doubles
+from .threads import available
 
 
 class Estimates(NamedTuple):
@@ -35,33 +34,29 @@ class Master:
         self.netlist, self.messages = netlist, Messages(netlist, seed)
         with Arena():
             self.frames = frames = Frames(netlist, self.messages)
-        self._start, self._advance, self._settle = Program(frames), Program(frames), Program(frames)
+        self._dispatcher = Dispatcher(frames, available(netlist.root.settings.threads))
+        self._run = self._dispatcher.run
+        self._start, self._advance, self._settle = (Program(frames, self._dispatcher) for _ in range(3))
         write_start(self._start, netlist)
         write_settle(self._settle, netlist)
         self._memory = [frames.frame("now"), frames.stds, *write_advance(self._advance, netlist)]
-        self._work = new_work(core.needs for core in frames.cores.values())
 
         owners = [netlist.owner(name) for name in names]
         self._unknown = [i for i, (leaf, _) in enumerate(owners) if leaf in self.messages.unknown]
         position = {name: i for i, name in enumerate(netlist.sensors)}
         self._sensors = integers([position[name] for name in frames.sensors])
-        self._run = Run(externals=len(netlist.externals), sensors=len(frames.sensors), columns=len(owners))
-        self._run.put(
-            frame=frames.frame("now"),
-            stds=frames.stds,
-            large=frames.size + sum(len(core.slab) for core in frames.cores.values()) > CACHE,
-        )
+        self._run.put(externals=len(netlist.externals), sensors=len(frames.sensors), columns=len(owners))
+        self._run.put(frame=frames.frame("now"), stds=frames.stds)
         self._run.put(value_at=integers([frames.value_at(*owner) for owner in owners]))
         self._run.put(std_at=integers([frames.std_at[leaf] + frames.cores[leaf].slots[name] for leaf, name in owners]))
         self._run.put(advance=self._advance.addresses(), settle=self._settle.addresses())
-        self._loop = master_loop.call
 
     @property
     def time(self) -> float:
         return float(self._run.raw.t0)
 
     def start(self, t: float, inputs: Array) -> None:
-        self._run.put(t0=t, t1=t, now=doubles(inputs))
+        self._run.put(t0=t, t1=t, row=0, now=doubles(inputs))
         self._execute(self._start)
 
     def advance(self, times: Array, inputs: Array, before: Array, readings: Array) -> Estimates:
@@ -72,19 +67,14 @@ class Master:
         self._run.put(times=doubles(times), now=doubles(inputs), before=doubles(before), innovations=innovations)
         self._run.put(readings=doubles(readings[:, self._sensors]), out_means=result.mean, out_stds=result.std)
         if rows:
-            self._check(self._loop(self._run.address, self._work.address, rows, 0))
+            self._dispatcher.execute(rows)
         result.std[:, self._unknown] = np.nan
         result.innovations[:, self._sensors] = innovations
         return result
 
     def _execute(self, program: Program) -> None:
         addresses = program.addresses()
-        self._check(self._loop(self._run.address, self._work.address, 0, address_of(addresses)))
-
-    def _check(self, status: int) -> None:
-        if status:
-            core = list(self.frames.cores.values())[self._work.raw.block]
-            raise RunError(core.explain(self._work.raw.time, self._work)) from core.failure
+        self._dispatcher.execute(0, address_of(addresses))
 
     def gaussian(self, names: Sequence[str]) -> Gaussian:
         """The joint belief in any variables. Between blocks, only error samples can tell the covariance."""
@@ -112,11 +102,11 @@ class Master:
         return not leaf.wires and not any(wire.source is leaf for other in self.netlist.leaves for wire in other.wires)
 
     def _belief(self, leaf: Leaf, names: Sequence[str]) -> Gaussian:
-        program, now, core = Program(self.frames), self.frames.frame("now"), self.frames.cores[leaf]
+        program, now, core = Program(self.frames, self._dispatcher), self.frames.frame("now"), self.frames.cores[leaf]
         program.visit(OUTPUT, [leaf], now, level=max(self.messages.levels[leaf].values(), default=1))
         self._execute(program)
-        self._work.put(target=address_of(now) + 8 * self.frames.region[leaf])
-        return core.gaussian(names, self._work)
+        self._dispatcher.work.put(target=address_of(now) + 8 * self.frames.region[leaf])
+        return core.gaussian(names, self._dispatcher.work)
 
     def assign(self, name: str, value: float) -> None:
         """Change a parameter or state. It shows after the next `advance`, which may be to the present time."""
@@ -140,5 +130,6 @@ class Master:
             core.set_state(saved)
 
     def terminate(self) -> None:
+        self._dispatcher.close()
         for core in self.frames.cores.values():
             core.terminate()

@@ -1,6 +1,6 @@
 """A list of operations for the master's loop, and the words to write one in."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import groupby
 
 import numpy as np
@@ -8,16 +8,18 @@ from numpy.typing import NDArray
 
 from ..blocks.compiled.memory import integers
 from ..blocks.model import Array
-from ..blocks.protocol import FULL, OUTPUT
+from ..blocks.protocol import FULL, MEANS, OUTPUT, PUBLISH
 from .dependencies import Task
+from .dispatch import Dispatcher
 from .frames import Frames, Span
-from .interpreter import BLEND, COPY, VISIT, Operation
+from .interpreter import BLEND, CALL, COPY, VISIT, Operation
 from .netlist import Leaf
+from .threads import shares
 
 
 class Program:
-    def __init__(self, frames: Frames) -> None:
-        self.frames = frames
+    def __init__(self, frames: Frames, dispatcher: Dispatcher) -> None:
+        self.frames, self.dispatcher = frames, dispatcher
         self.operations: list[Operation] = []
 
     def addresses(self) -> NDArray[np.int64]:
@@ -25,6 +27,9 @@ class Program:
 
     def add(self, code: int, **fields: object) -> None:
         self.operations.append(Operation(code=code, **fields))
+
+    def call(self, function: Callable[[], None]) -> None:
+        self.add(CALL, level=self.dispatcher.register(function))
 
     def visit(
         self,
@@ -38,12 +43,23 @@ class Program:
         **fields: object,
     ) -> None:
         """Give a verb to those of the leaves that answer to it. Frames that are not given are the `source`."""
-        nodes = [self.frames.nodes[leaf].address for leaf in leaves if verb in self.frames.cores[leaf].verbs]
+        cores = {leaf: core for leaf in leaves if verb in (core := self.frames.cores[leaf]).verbs}
+        nodes = [self.frames.nodes[leaf].address for leaf in cores]
         start, end = messages or (source, source)
         if nodes:
             fields |= {"source": source, "start": start, "end": end, "target": source if target is None else target}
             fields |= {"begin": span[0], "finish": span[1], "weight": float(start is not end)}
-            self.add(VISIT, verb=verb, detail=detail, count=len(nodes), items=integers(nodes), **fields)
+            heavy = verb != PUBLISH and detail != MEANS
+            parts = [
+                Operation(
+                    code=VISIT, verb=verb, detail=detail, count=len(nodes[part]), items=integers(nodes[part]), **fields
+                )
+                for part in shares(list(cores.values()), heavy, self.dispatcher.threads)
+            ]
+            if len(parts) == 1:
+                self.operations += parts
+            else:
+                self.call(self.dispatcher.together(parts))
 
     def evaluate(
         self, tasks: Sequence[Task], source: Array, frame: Array, at: float, detail: int, early: bool = False

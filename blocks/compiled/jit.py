@@ -131,7 +131,9 @@ def _cache_folder() -> Path:
     """Numba notices changes only in an entry's own file, so the folder is named after all the kernels' sources."""
     package = Path(__file__).parents[2]
     digest = hashlib.sha256(numba.__version__.encode())
-    for file in sorted(file for folder in ("blocks", "orchestrator") for file in (package / folder).rglob("*.py")):
+    for file in sorted(
+        file for folder in ("blocks", "orchestrator", "models") for file in (package / folder).rglob("*.py")
+    ):
         source = file.read_bytes()
         if b"@kernel" in source or file.parent.name == "compiled" or file.name in ("trig.py", "protocol.py"):
             digest.update(source)

@@ -24,6 +24,7 @@ class Vector(Protocol):
     def __add__(self, other: Self) -> Self: ...
     def __sub__(self, other: Self) -> Self: ...
     def __mul__(self, other: Self) -> Self: ...
+    def __truediv__(self, other: Self) -> Self: ...
 
 
 class VectorType(types.Type):  # type: ignore[misc]
@@ -50,6 +51,7 @@ def _define(operation: Callable[..., object], instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
 
 type_callable(operator.add)(
     lambda context: lambda a, b: a if isinstance(a, types.CPointer) and isinstance(b, types.Integer) else None
