@@ -5,8 +5,10 @@ variables:
   integrator: rk4
   estimator: ukf
   force: {std: 400, period: 1e-3}
-  noise: {std: 1e-4, true_std: 0}       # the truth has none; a little keeps the filters listening
-  sensor: {std: 1e-3}
+  # The filters assume more noise than there is. While a stiffness and its stretch are both far off, their product
+  # has an error that no Kalman filter sees, and a filter that trusts its first readings fully can lock onto k4 = 0.
+  noise: {std: 1e-3, true_std: 0}
+  sensor: {std: 1e-2, true_std: 1e-3}
 time: {step: 1e-3, stop: 10}
 seed: 1
 master: {inflation: 50}                 # a neighbour's error lasts some fifty steps

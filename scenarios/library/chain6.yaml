@@ -5,8 +5,7 @@ variables:
   rest: {mean: 0, std: 0.01}
   noise: {std: sqrt(1e-11/2e-3), true_std: 0}
   middle_noise: {std: sqrt(1e-12/2e-3), true_std: 0}
-  sensor: {std: sqrt(1e-3), true_std: 1e-3}
-  middle_sensor: {std: sqrt(1e-2), true_std: 1e-3}
+  sensor: {std: 0.1, true_std: 1e-3}    # assumed wide, for the reason given in chain4.yaml
 time: {step: 2e-3, stop: 50}
 seed: 1
 master: {inflation: 50}                 # a neighbour's error lasts some fifty steps
@@ -31,7 +30,7 @@ blocks:
        m_star: {mean: 0.7*100, std: 100}, k_star: {mean: 0.7*40e3, std: 1e4},
        k6: {mean: 0.7*55e3, std: 1e4}, c6: {mean: 0.7*700, std: sqrt(1e3)}}
     process_noise: {x3: ${middle_noise}, x4: ${middle_noise}, v3: ${middle_noise}, v4: ${middle_noise}}
-    sensors: {a3: ${middle_sensor}, a4: ${middle_sensor}}
+    sensors: {a3: ${sensor}, a4: ${sensor}}
   right:
     model: mechanical.segment
     with: {first: 5, springs: {8: [0, 5], 9: [5, 6]}}
@@ -64,4 +63,8 @@ output:
   plot: [x1, x6, v6, a3, parameters]
 variants:
   centralized: {master.centralized: true}
-  published: {integrator: heun, master: {hold: constant, messages: mean}}
+  published:
+    integrator: heun
+    master: {hold: constant, messages: mean}
+    blocks.left.sensors.a2: &outer {std: sqrt(1e-3), true_std: 1e-3}
+    blocks.right.sensors.a5: *outer
