@@ -44,8 +44,8 @@ class Scope:
 class Builder:
     """Files are read into the document in the place of their names, so that a fault's key leads to its line."""
 
-    def __init__(self, seed: int, faults: list[Fault]) -> None:
-        self.seed, self.faults = seed, faults
+    def __init__(self, context: Mapping[str, object], faults: list[Fault]) -> None:
+        self.context, self.faults = context, faults
         self.files_read = 0
 
     @contextmanager
@@ -157,7 +157,7 @@ class Builder:
         if not (isinstance(choice, str) and ".py:" in choice):
             return choice
         found = self._python(entry, key)
-        found = call(found, Section(), self.seed, _no_parts) if isinstance(found, type) else found
+        found = call(found, Section(), self.context, _no_parts) if isinstance(found, type) else found
         if not isinstance(found, Estimator):
             raise InputError(f"{choice} is not an estimator; subclass cosigma.blocks.Estimator")
         return found
@@ -177,7 +177,7 @@ class Builder:
             raise InputError(*(fault if fault.place else fault.under(kind) for fault in error.faults)) from None
         if callable(found):
             found = call(
-                found, arguments, self.seed, lambda parent, name: self.part(parent, name, scope.under("with", name))
+                found, arguments, self.context, lambda parent, name: self.part(parent, name, scope.under("with", name))
             )
         elif arguments and not (kind == "graph" and str(given).endswith((".yaml", ".yml"))):
             raise InputError(Fault("only a function, a class or a graph file takes arguments; use 'set'", ("with",)))

@@ -41,18 +41,23 @@ def _import_file(file: Path) -> ModuleType:
 
 
 def call(
-    function: Callable[..., object], given: Section, seed: int, read_part: Callable[[Section, str], Part]
+    function: Callable[..., object],
+    given: Section,
+    context: Mapping[str, object],
+    read_part: Callable[[Section, str], Part],
 ) -> object:
     """Call a function with arguments checked against its annotations.
 
-    It gets the run's seed if it takes a `seed`. An argument annotated `Part` is written like a block, and one that may
+    It gets from `context` the run's `seed` and `time_step` if it takes them.
+
+    An argument annotated `Part` is written like a block, and one that may
     be a `Path` is taken relative to the file that gave it.
     """
     parameters = inspect.signature(function).parameters
     open_ended = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     named = {name: p for name, p in parameters.items() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
     hints = _hints(function)
-    arguments: dict[str, object] = {"seed": seed} if "seed" in named else {}
+    arguments: dict[str, object] = {name: value for name, value in context.items() if name in named}
     faults = [
         Fault(f"the argument '{name}' is needed")
         for name, parameter in named.items()

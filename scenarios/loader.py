@@ -39,13 +39,14 @@ def load(scenario: str | Path, changes: Mapping[str, Any] | None = None, seed: i
     variables = document["variables"] if isinstance(document.get("variables"), Section) else Section()
     faults += substitute(document, variables)
     run_keys = {key: document[key] for key in keys_of(RunSpec) if document.get(key) is not None}
+    context = {"seed": 0, "time_step": 1e-3}  # good enough to find further faults with
     try:
         spec = validate(RunSpec, run_keys)
+        context = {"seed": spec.seed, "time_step": spec.time.step}
         data = _found_records(spec, document, faults)
     except InputError as error:
         faults += error.faults
-    chosen = run_keys.get("seed", 0)
-    builder = Builder(chosen if isinstance(chosen, int) and chosen >= 0 else 0, faults)
+    builder = Builder(context, faults)
     graph = builder.graph(document, Scope(ChainMap(), variables, (path.resolve(),)))
     if faults:
         # Whatever else is wrong with the blocks and wires is told now too, unless the graph itself is missing.
@@ -93,7 +94,9 @@ def read_changed(path: Path, changes: Mapping[str, Any], faults: list[Fault]) ->
             Fault("each variant must be a mapping of changes", ("variants",), str(document.places["variants"]))
         )
     edits = []
-    for name in str(changes.get("variant", chosen) or "default").split("+"):
+    variables = document["variables"] if isinstance(document.get("variables"), Section) else {}
+    implied = [name for name in variants if name in variables and changes.get(name, variables[name]) is not None]
+    for name in (*str(changes.get("variant", chosen) or "default").split("+"), *implied):
         if variant := variants.get(name):
             edits += [(key, value, variant.places[key]) for key, value in variant.items()]
         elif name != "default" and name not in variants:
