@@ -103,7 +103,7 @@ def _pair_up(node: int, home: list[list[int]], links: list[dict[int, float]], si
             home[node] = cluster
             return
         inside = [held for mate, held in links[other].items() if home[mate] is cluster]
-        # Cutting a link at most twice as heavy as the one taken in leaves the stiffness between clusters much as it was.
+        # Cutting a link at most twice as heavy as the one taken in barely stiffens the ties between clusters.
         if size > 1 and len(cluster) > 2 and len(inside) == 1 and inside[0] <= min(limit, 2 * weight):
             cluster.remove(other)
             home[node] = home[other] = [node, other]

@@ -67,10 +67,10 @@ def read_case(case: str | Path) -> Network:
         return _network(name, name, read_tables(large[name]))
     if not re.fullmatch(r"\w*", name) or path.is_file():
         return _network(path.stem, name, read_tables(path))
-    others = "Give a case name, a MATPOWER .m file or a size such as synthetic1000"
+    others = "give a case name, a MATPOWER .m file or a size such as synthetic1000"
     if not large:
         others += "; MATPOWER's cases (case1354pegase and others) need: pip install 'cosigma[grid]'"
-    raise InputError(f"unknown case '{name}'{suggest(name, small | large).removesuffix('.')} ({others})")
+    raise InputError(f"unknown case '{name}'{suggest(name, small | large)} ({others})")
 
 
 def _case_files(package: str, pattern: str) -> dict[str, Path]:

@@ -24,7 +24,13 @@ _COLUMN_NAMES = {
 }
 _CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan, "true": 1.0, "false": 0.0}
 _FUNCTIONS = {"sqrt": np.sqrt, "sin": np.sin, "cos": np.cos, "tan": np.tan, "acos": np.arccos}
-_OPERATORS = {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power}
+_OPERATORS: dict[type, np.ufunc] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+}
 _UNREADABLE = (ValueError, LookupError, SyntaxError, TypeError, OverflowError, RecursionError)
 _NOT_CODE = re.compile(r"""'(?<![\w\])}.']')(?:[^'\n]|'')*'|"[^"\n]*"|%[^\n]*|#[^\n]*|\.\.\.[^\n]*\n""")
 _JOINED = "\f"  # stands for a continued line's end: white space that still counts as a line
@@ -78,9 +84,9 @@ def _code(path: Path) -> str:
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", error)
         raise InputError(Fault(f"cannot be read ({reason}); give a MATPOWER .m file", place=str(path))) from None
-    # Code is ASCII, so only the width and order of the bytes matter, and the first line end shows them.
+    # Code is ASCII, so only the width and order of the bytes matter, and the right guess finds the most of it.
     wide = [name for name in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be") if b"\0" in raw]
-    encoding = max(wide, key=lambda name: len(re.findall("[ -~]", raw.decode(name, "replace"))), default="utf-8")
+    encoding = max(["utf-8", *wide], key=lambda name: len(re.findall("[ -~]{2}", raw[:9999].decode(name, "replace"))))
     lines = re.split(r"\r\n|\r|\n", raw.decode(encoding, "replace").strip("\ufeff\x1a").replace(_JOINED, " "))
     depth = 0
     for number, line in enumerate(lines):
@@ -141,13 +147,14 @@ def _table(body: str, values: dict[str, Any]) -> Any:
     rows: list[list[float]] = []
     offset = 0
     for line in body.split("\n"):
+        at = offset + _lines(line.removesuffix(line.lstrip()))
         for cells in filter(None, map(str.split, line.replace(",", " ").split(";"))):
             try:
                 rows.append(list(map(float, cells)))
             except ValueError:
-                rows.append([_number(cell, values, offset) for cell in cells])
+                rows.append([_number(cell, values, at) for cell in cells])
             if len(cells) != len(rows[0]):
-                raise _RowError(f"this row has {len(cells)} numbers, the first {len(rows[0])}; make them equal", offset)
+                raise _RowError(f"this row has {len(cells)} numbers, the first {len(rows[0])}; make them equal", at)
         offset += 1 + line.count(_JOINED)
     return np.array(rows)
 
@@ -163,7 +170,6 @@ def _parse(text: str) -> ast.expr:
     """An expression as Python's syntax tree, in which `...` stands for a whole row or column."""
     if re.search(r"\^[^*/)]*\^|\*\*", text):  # the two languages chain powers in opposite orders
         raise ValueError(text)
-    text = re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", " ".join(text.split())) if text[:1].isdigit() else text
     text = re.sub(r"\[([\w\s,]*)\]", lambda found: f"[{','.join(found[1].replace(',', ' ').split())}]", text)
     text = re.sub(r"\.([*/^])", r"\1", " ".join(text.split()))
     return ast.parse(text.replace("^", "**").replace(":", "..."), mode="eval").body
@@ -185,10 +191,10 @@ def _value(node: ast.expr, values: dict[str, Any]) -> Any:
             return _value(operand, values) * (-1 if isinstance(sign, ast.USub) else 1)
         case ast.BinOp(left, operator, right):
             a, b = _value(left, values), _value(right, values)
-            # Anything else could be matrix algebra.
-            if b.size == 1 if isinstance(operator, ast.Div) else 1 in (a.size, b.size):
-                if not isinstance(operator, ast.Pow) or a.size == b.size:
-                    return _OPERATORS[type(operator)](a, b)
+            # Other shapes could mean matrix algebra.
+            sizes: dict[type, int] = {ast.Div: b.size, ast.Pow: a.size * b.size}
+            if sizes.get(type(operator), min(a.size, b.size)) == 1:
+                return _OPERATORS[type(operator)](a, b)
         case ast.Call(ast.Name(name), [argument]) if name not in values:
             return _FUNCTIONS[name](_value(argument, values))
         case ast.Call(table):
