@@ -147,16 +147,17 @@ class ModelCore(Core):
     def _size_work(self) -> None:
         model, lanes = self.model, self.lanes
         n, nv, m = len(self.unknowns), len(self.surroundings.uncertain_inputs), len(self.sensors)
-        rows = {"points": self.carried, "input_points": len(model.inputs) + self.code.scratch, "sensed": m}
-        rows |= {"input_offsets": nv}
-        rows |= {"outputs": len(model.outputs)} | dict.fromkeys(["base", "stage", "rates", "change"], len(model.states))
-        self.needs |= {name: count * lanes for name, count in rows.items()}
         side = padded(max(n, nv, m, len(model.outputs) if n + nv else 0))
+        rows = {"points": self.carried, "input_points": len(model.inputs) + self.code.scratch, "input_offsets": nv}
+        rows |= {"outputs": padded(len(model.outputs)), "sensed": side, "transposed": side}
+        rows |= dict.fromkeys(["base", "stage", "rates", "change"], padded(max(n, len(model.states))))
+        self.needs |= {name: count * lanes for name, count in rows.items()}
         matrices = ["root", "slope", "input_slope", "bend", "noise", "cross", "total", "gain", "matrix", "echo"]
         self.needs |= dict.fromkeys(matrices, side * side)
         self.needs |= {
             "steps": n + nv,
             "mean": side,
+            "unexplained": side,
             "prior": n,
             "residual": m * WIDTH,
             "samples": side * max(self.count, self.surroundings.tangents),

@@ -79,6 +79,8 @@ class Work(Struct):
     slope: Doubles
     input_slope: Doubles
     bend: Doubles
+    unexplained: Doubles
+    transposed: Doubles
 
     noise: Doubles
     cross: Doubles

@@ -8,7 +8,7 @@ from typing import Any
 
 from .jit import kernel, primitive
 from .memory import WIDTH, Doubles
-from .vectors import add_product, copy, emit_fortran, from_lane, load, pad, splat, store
+from .vectors import Vector, add_product, copy, emit_fortran, from_lane, load, pad, splat, store, transpose_tile
 
 LARGE = 64**3  # multiply-adds from which BLAS is faster
 EPSILON = 2.0**-52
@@ -42,6 +42,34 @@ def _dpotrf(builder: Any, a: Doubles, n: int, lda: int, status: int) -> int:
 
 
 @kernel
+def _finish_pair(one: Doubles, other: Doubles, s: Vector, t: Vector, scale: float, keep: bool) -> None:
+    """Both are read before either is written, since they may be the same."""
+    p, q = (load(one, 0), load(other, 0)) if keep else (splat(0.0), splat(0.0))
+    store(one, 0, add_product(p, scale, s))
+    store(other, 0, add_product(q, scale, t))
+
+
+@kernel
+def _multiply_two_rows(
+    c: Doubles, a: Doubles, second: int, stride: int, b: Doubles, k: int, width: int, scale: float, keep: bool
+) -> None:
+    """The last one or two rows of a wide product, in tiles of two rows by four vectors."""
+    zero, d = splat(0.0), c + second * width
+    for j in range(0, width, 4 * WIDTH):
+        s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = zero
+        for p in range(k):
+            upper, lower, row = a[p * stride], a[p * stride + second], b + p * width + j
+            s0, t0 = add_product(s0, upper, load(row, 0)), add_product(t0, lower, load(row, 0))
+            s1, t1 = add_product(s1, upper, load(row, 8)), add_product(t1, lower, load(row, 8))
+            s2, t2 = add_product(s2, upper, load(row, 16)), add_product(t2, lower, load(row, 16))
+            s3, t3 = add_product(s3, upper, load(row, 24)), add_product(t3, lower, load(row, 24))
+        _finish_pair(c + j, d + j, s0, t0, scale, keep)
+        _finish_pair(c + j + 8, d + j + 8, s1, t1, scale, keep)
+        _finish_pair(c + j + 16, d + j + 16, s2, t2, scale, keep)
+        _finish_pair(c + j + 24, d + j + 24, s3, t3, scale, keep)
+
+
+@kernel
 def multiply(c: Doubles, a: Doubles, stride: int, b: Doubles, m: int, k: int, n: int, scale: float, keep: bool) -> None:
     """C = scale A'B, added to C if `keep`. C is m by n, B is k by n, and A is k by m with rows `stride` apart."""
     width = pad(n)
@@ -49,8 +77,12 @@ def multiply(c: Doubles, a: Doubles, stride: int, b: Doubles, m: int, k: int, n:
         _dgemm(c, a, stride, b, width, m, k, n, scale, 1.0 if keep else 0.0)
         return
     zero = splat(0.0)
-    # Tiles of four rows by two vectors. At the edges a tile overlaps itself and writes the same values twice.
-    for i0 in range(0, m, 4):
+    # Tiles of four rows by two vectors. At the edges a tile repeats its last row or vector.
+    whole = m
+    if 1 <= m % 4 <= 2 and width % (4 * WIDTH) == 0:
+        whole = m & -4
+        _multiply_two_rows(c + whole * width, a + whole, m - 1 - whole, stride, b, k, width, scale, keep)
+    for i0 in range(0, whole, 4):
         i1, i2, i3 = min(i0 + 1, m - 1), min(i0 + 2, m - 1), min(i0 + 3, m - 1)
         c0, c1, c2, c3 = c + i0 * width, c + i1 * width, c + i2 * width, c + i3 * width
         for j in range(0, width, 2 * WIDTH):
@@ -62,18 +94,13 @@ def multiply(c: Doubles, a: Doubles, stride: int, b: Doubles, m: int, k: int, n:
                 s1, t1 = add_product(s1, row[i1], left), add_product(t1, row[i1], right)
                 s2, t2 = add_product(s2, row[i2], left), add_product(t2, row[i2], right)
                 s3, t3 = add_product(s3, row[i3], left), add_product(t3, row[i3], right)
-            p0 = p1 = p2 = p3 = q0 = q1 = q2 = q3 = zero
-            if keep:
-                p0, p1, p2, p3 = load(c0, j), load(c1, j), load(c2, j), load(c3, j)
-                q0, q1, q2, q3 = load(c0, j2), load(c1, j2), load(c2, j2), load(c3, j2)
-            store(c0, j, add_product(p0, scale, s0))
-            store(c1, j, add_product(p1, scale, s1))
-            store(c2, j, add_product(p2, scale, s2))
-            store(c3, j, add_product(p3, scale, s3))
-            store(c0, j2, add_product(q0, scale, t0))
-            store(c1, j2, add_product(q1, scale, t1))
-            store(c2, j2, add_product(q2, scale, t2))
-            store(c3, j2, add_product(q3, scale, t3))
+            _finish_pair(c0 + j, c0 + j2, s0, t0, scale, keep)
+            if i1 > i0:
+                _finish_pair(c1 + j, c1 + j2, s1, t1, scale, keep)
+            if i2 > i1:
+                _finish_pair(c2 + j, c2 + j2, s2, t2, scale, keep)
+            if i3 > i2:
+                _finish_pair(c3 + j, c3 + j2, s3, t3, scale, keep)
 
 
 @kernel
@@ -104,18 +131,27 @@ def cholesky(u: Doubles, a: Doubles, n: int) -> None:
                 u[i * width + j] = 0.0
         if sound:
             return
+    # Each row is taken out of all those below it at once, so that no update waits for the one before.
+    copy(u, a, n * width)
     for i in range(n):
         row, first = u + i * width, i & -WIDTH
-        for j in range(0, first, WIDTH):
-            store(row, j, splat(0.0))
+        inverse = 1 / row[i] if row[i] > n * EPSILON * abs(a[i * width + i]) else 0.0
         for j in range(first, width, WIDTH):
-            rest = load(a, i * width + j)
-            for p in range(i):
-                rest = add_product(rest, -u[p * width + i], load(u, p * width + j))
-            store(row, j, rest)
-        scale = 1 / math.sqrt(row[i]) if row[i] > n * EPSILON * abs(a[i * width + i]) else 0.0
-        for j in range(first, width, WIDTH):
-            store(row, j, from_lane(splat(scale) * load(row, j), i - j))
+            part = load(row, j)
+            scaled = splat(-inverse) * part
+            for k in range(i + 1, min(j + WIDTH, n)):
+                store(u, k * width + j, add_product(load(u, k * width + j), row[k], scaled))
+        scale = splat(math.sqrt(inverse))
+        for j in range(0, width, WIDTH):
+            store(row, j, from_lane(scale * load(row, j), i - j))
+
+
+@kernel
+def transpose(target: Doubles, source: Doubles, rows: int, columns: int) -> None:
+    """In whole tiles, so the source needs room for rows up to a multiple of eight."""
+    for i in range(0, rows, WIDTH):
+        for j in range(0, columns, WIDTH):
+            transpose_tile(target + j * pad(rows) + i, pad(rows), source + i * pad(columns) + j, pad(columns))
 
 
 @kernel

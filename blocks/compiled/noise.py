@@ -43,9 +43,12 @@ def scatter(samples: Doubles, count: int, std: float, seed: int, draws: Doubles)
     for first in range(0, count, 64):
         draws[0] += 1
         bits = random_bits(seed, int(draws[0]))
-        for j in range(first, min(first + 64, count), WIDTH):
-            store(samples, j, load(samples, j) + signed(std, bits))
-            bits >>= WIDTH
+        if first + 64 <= count:  # the usual case, with a fixed count that unrolls
+            for j in range(0, 64, WIDTH):
+                store(samples, first + j, load(samples, first + j) + signed(std, bits >> j))
+        else:
+            for j in range(0, count - first, WIDTH):
+                store(samples, first + j, load(samples, first + j) + signed(std, bits >> j))
 
 
 @Entry

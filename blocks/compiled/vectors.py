@@ -97,6 +97,32 @@ def lane_sum(builder: Any, value: Vector) -> float:
 
 
 @primitive
+def transpose_tile(builder: Any, target: Doubles, target_stride: int, source: Doubles, source_stride: int) -> None:
+    """Eight rows of eight, by swapping ever larger corners."""
+
+    def row(pointer: Any, stride: Any, i: int) -> Any:
+        return builder.bitcast(builder.gep(pointer, [builder.mul(stride, _LONG(i))]), _VECTOR.as_pointer())
+
+    rows, order = (
+        [builder.load(row(source, source_stride, i), align=8) for i in range(WIDTH)],
+        ir.VectorType(_INT, WIDTH),
+    )
+    for size in (1, 2, 4):
+        upper = order([j + WIDTH - size if j & size else j for j in range(WIDTH)])
+        lower = order([j + WIDTH if j & size else j + size for j in range(WIDTH)])
+        rows = [
+            builder.shuffle_vector(rows[i & ~size], rows[i | size], lower if i & size else upper) for i in range(WIDTH)
+        ]
+    for i, value in enumerate(rows):
+        builder.store(value, row(target, target_stride, i), align=8)
+
+
+@primitive
+def finite_or(builder: Any, value: Vector, otherwise: Vector) -> Vector:
+    return builder.select(builder.fcmp_ordered("==", builder.fsub(value, value), _VECTOR(None)), value, otherwise)
+
+
+@primitive
 def from_lane(builder: Any, value: Vector, first: int) -> Vector:
     """The value with the lanes before `first` zeroed."""
     lanes = ir.VectorType(_LONG, WIDTH)(list(range(WIDTH)))

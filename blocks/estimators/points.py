@@ -7,11 +7,11 @@ the extended filter a small way along each axis. Nothing else tells them apart.
 
 import math
 
-from ..compiled.algebra import cholesky, solve
+from ..compiled.algebra import cholesky, solve, transpose
 from ..compiled.jit import kernel
 from ..compiled.memory import WIDTH, Doubles
 from ..compiled.plant import Plant, call_model, confine, wrap
-from ..compiled.vectors import add_product, add_scaled, copy, fill, load, pad, splat, store
+from ..compiled.vectors import add_product, add_scaled, copy, fill, finite_or, load, pad, splat, store
 from ..protocol import FULL, Work
 
 NUDGE = 1e-3  # of a standard deviation; steps that follow the error bars suit variables of any scale
@@ -99,50 +99,39 @@ def unwrap(row: Doubles, lanes: int) -> None:
 def read_moments(b: Plant, w: Work, results: Doubles, rows: int, columns: int, unscented: bool) -> None:
     """Fill `mean`, and with a column for each row of results: `slope`, `input_slope` and, if unscented, `bend`.
 
-    Unscented slopes are along the rows of `root`, and bend'bend is the covariance that they leave unexplained.
+    Unscented slopes are along the rows of `root`, and bend'bend is the covariance that they leave out, with its
+    diagonal in `unexplained`.
     """
-    n, nv, lanes, width = b.n, b.nv, b.lanes, pad(columns)
-    slope, bend, input_slope, steps = w.slope, w.bend, w.input_slope, w.steps
-    if rows < columns:
-        fill(slope, 0.0, n * width)
-        fill(input_slope, 0.0, nv * width)
+    n, lanes, width, table = b.n, b.lanes, pad(columns), w.transposed
+    fill(results + rows * lanes, 0.0, (width - rows) * lanes)
+    transpose(table, results, columns, lanes)
+    zero, scale = splat(0.0), 1 / b.reach
+    for i in range(0, width, WIDTH):
+        centre, shift, ups, downs = load(table, (lanes - 1) * width + i), zero, table + i, table + n * width + i
         if unscented:
-            fill(bend, 0.0, n * width)
-    scale = 1 / b.reach
-    for i in range(rows):
-        row = results + i * lanes
-        centre, shift = row[lanes - 1], 0.0
-        if unscented:
-            for j in range(n):
-                shift += (row[j] - centre) + (row[n + j] - centre)
-            shift *= 0.5 * scale * scale
-            middle = b.recentre * shift
-            for j in range(n):
-                up, down = row[j] - centre, row[n + j] - centre
-                slope[j * width + i] = 0.5 * scale * (up - down)
-                bend[j * width + i] = scale * (0.5 * (up + down) - middle)
+            for j in range(0, n * width, width):
+                shift = shift + ((load(ups, j) - centre) + (load(downs, j) - centre))
+            shift, squares = splat(0.5 * scale * scale) * shift, zero
+            middle = splat(2 * b.recentre) * shift
+            for j in range(0, n * width, width):
+                up, down = load(ups, j) - centre, load(downs, j) - centre
+                bend = splat(0.5 * scale) * (up + down - middle)
+                store(w.slope, j + i, splat(0.5 * scale) * (up - down))
+                store(w.bend, j + i, bend)
+                squares = squares + bend * bend
+            store(w.unexplained, i, squares)
         else:
             for j in range(n):
-                rise = 0.5 * (row[j] - row[n + j])
-                if not math.isfinite(rise):  # at the edge of the model's domain, one side will do
-                    rise = row[j] - centre if math.isfinite(row[j]) else centre - row[n + j]
-                slope[j * width + i] = rise / steps[j]
-        for k in range(nv):
-            rise = row[2 * n + k] - centre
-            input_slope[k * width + i] = rise / steps[n + k] if math.isfinite(rise) else 0.0
-        w.mean[i] = centre + shift
+                up, down = load(ups, j * width), load(downs, j * width)
+                one_sided = finite_or(up - centre, centre - down)  # which will do at the edge of the model's domain
+                store(w.slope, j * width + i, finite_or(splat(0.5) * (up - down), one_sided) * splat(1 / w.steps[j]))
+        for k in range(b.nv):
+            rise = finite_or(load(ups, (2 * n + k) * width) - centre, zero)
+            store(w.input_slope, k * width + i, rise * splat(1 / w.steps[n + k]))
+        store(w.mean, i, centre + shift)
 
 
 @kernel
 def along_axes(b: Plant, w: Work, columns: int) -> None:
     """Turn unscented slopes into the Jacobian that fits the points best."""
     solve(w.root, w.slope, b.n, columns, False)
-
-
-@kernel
-def unexplained(b: Plant, w: Work, column: int, columns: int) -> float:
-    """The variance in one column of `bend`."""
-    total = 0.0
-    for j in range(b.n):
-        total += w.bend[j * pad(columns) + column] ** 2
-    return total

@@ -10,7 +10,7 @@ from ..compiled.plant import Plant
 from ..compiled.vectors import add_scaled, copy, fill, pad
 from ..integrators import integrate
 from ..protocol import DONE, STEP, Work, call_block
-from .points import along_axes, place_points, read_moments, unexplained
+from .points import along_axes, place_points, read_moments
 
 
 @kernel
@@ -48,7 +48,7 @@ def _predict_errors(b: Plant, w: Work, h: float) -> None:
     map_errors(b, w, b.errors, b.nx, b.n)
     add_scaled(b.errors, b.errors, 1.0, w.samples, b.nx * b.count)
     for i in range(b.n):
-        variance = b.diffusion[i] * h + (unexplained(b, w, i, b.n) if b.unscented and i < b.nx else 0.0)
+        variance = b.diffusion[i] * h + (w.unexplained[i] if b.unscented else 0.0)
         if variance > 0:
             scatter(b.errors + i * b.count, b.count, math.sqrt(variance), b.seed, b.draws)
 

@@ -9,7 +9,7 @@ from ..compiled.noise import scatter
 from ..compiled.plant import Plant, confine, wrap
 from ..compiled.vectors import copy, fill, mean_square, pad
 from ..protocol import DONE, FAILED, FUSE, Work, call_block
-from .points import along_axes, evaluate, place_points, read_moments, unexplained, unwrap
+from .points import along_axes, evaluate, place_points, read_moments, unwrap
 
 SHARP = 1e6  # a reading this much surer than its prediction would leave the plain update with few digits
 SETTLED = 1e-12  # iterations end once no unknown moves by more than this share of its variance
@@ -193,7 +193,7 @@ def update(b: Plant, w: Work, t: float) -> int:
 
     if b.count:
         for i in range(m):
-            variance = b.variances[i] + (unexplained(b, w, i, m) if b.unscented and not b.direct else 0.0)
+            variance = b.variances[i] + (w.unexplained[i] if b.unscented and not b.direct else 0.0)
             scatter(w.samples + i * b.count, b.count, math.sqrt(variance), b.seed, b.draws)
         multiply(b.errors, w.gain, pad(n), w.samples, n, m, b.count, -1.0, True)
     return DONE
