@@ -19,6 +19,7 @@ from ..orchestrator.master import Estimates, Master
 from ..orchestrator.messages import Messages
 from ..orchestrator.netlist import Netlist
 from ..orchestrator.schedule import check_rollback
+from ..orchestrator.stability import step_warnings
 from .feed import Feed, FirstReadings, Stretch
 from .results import Column, Layout, Rows
 
@@ -26,10 +27,11 @@ if TYPE_CHECKING:
     from .scenario import Scenario
 
 Command = Literal["run", "simulate"]
+LARGEST_JUDGED_TRUTH = 20_000  # variables; a merged model takes long to assemble
 
 
 class Job:
-    """Making one checks everything and compiles nothing. `rows` then runs it."""
+    """Making one checks everything and steps nothing. `rows` then runs it."""
 
     def __init__(self, scenario: "Scenario", command: Command = "run") -> None:
         self.scenario, self.command = scenario, command
@@ -62,7 +64,18 @@ class Job:
         self.warnings = [*self.feed.notes, *self.netlist.warnings, *Messages(self.netlist, scenario.seed).warnings()]
         if any(window.misses(self.layout) for window in (scenario.metrics, *scenario.metrics.groups.values())):
             self.warnings.append("A window under 'metrics' lies outside the run, so its scores cover the whole run.")
+        self._step_warnings = self._judge_step()
+        self.warnings += self._step_warnings
         self.timing = {"estimate_s": 0.0, "steps": -1}
+
+    def _judge_step(self) -> list[str]:
+        feed = self.feed
+        inputs = dict(zip(self.inputs, next(feed.stretches(1)).inputs[0], strict=True)) if self.inputs else {}
+        run = inputs, feed.start, feed.stop, _longest_step(feed)
+        warnings = step_warnings(self.netlist, *run)
+        if self.truth and not warnings and len(self.truth.names) <= LARGEST_JUDGED_TRUTH:
+            return [f"In the simulated truth, a{warning[1:]}" for warning in step_warnings(self.truth, *run)]
+        return warnings
 
     def _flatten(self, purpose: Purpose) -> Netlist:
         scenario = self.scenario
@@ -84,6 +97,12 @@ class Job:
         return netlist
 
     def rows(self) -> Iterator[Rows]:
+        try:
+            yield from self._rows()
+        except RunError as error:
+            raise RunError("\nwarning: ".join([str(error), *self._step_warnings])) from error.__cause__
+
+    def _rows(self) -> Iterator[Rows]:
         seed, layout = self.scenario.seed, self.layout
         names = [column.name for column in layout.columns]
         true_names = [names[i] for i in layout.true_columns]
@@ -153,6 +172,16 @@ class _SensorNoise:
         draw_normals.call(address_of(table), address_of(self.seeds), len(self.stds), first, count)
         table *= self.stds
         return table
+
+
+def _longest_step(feed: Feed) -> float:
+    """A record's stamps may all lie closer than `time.step`."""
+    longest, last = 0.0, feed.start
+    for times in feed.times():
+        longest, last = float(np.diff(times, prepend=last).max(initial=longest)), times[-1]
+        if longest > 0.999 * feed.step:
+            break
+    return longest
 
 
 def _is_synthetic(netlist: Netlist) -> bool:
