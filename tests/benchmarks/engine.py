@@ -11,7 +11,7 @@ from cosigma.blocks import define
 from cosigma.orchestrator import Graph
 from cosigma.scenarios import Scenario
 from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
-from timing import best_of, show
+from timing import best_of, peak_megabytes, show
 
 H, STEPS = 0.01, 2000
 RATES = {"a": "p", "b": "q", "p": "-sin(a) + 0.5*(b - a) - 0.1*p", "q": "-sin(b) + 0.5*(a - b) - 0.1*q"}
@@ -68,9 +68,7 @@ def command(folder, *words):
     process = subprocess.Popen(
         [sys.executable, "-m", "cosigma.scenarios", *words], cwd=folder, env=environment, stdout=subprocess.DEVNULL
     )
-    _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0
-    return usage.ru_maxrss / 1024
+    return peak_megabytes(process)
 
 
 def start_up_and_memory():

@@ -1,5 +1,6 @@
 """What the benchmarks share. Importing it keeps BLAS to one thread."""
 
+import os
 import time
 
 import numpy as np
@@ -23,6 +24,13 @@ def best_of(repeats, function):
 def estimate_seconds(scenario, repeats=3):
     """The shortest estimation pass of several runs."""
     return min(scenario.run().summary["timing"]["estimate_s"] for _ in range(repeats))
+
+
+def peak_megabytes(process):
+    """Wait for a process that must succeed."""
+    _, status, usage = os.wait4(process.pid, 0)
+    assert status == 0
+    return usage.ru_maxrss / 1024
 
 
 def slope(sizes, values):

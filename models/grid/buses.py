@@ -1,0 +1,147 @@
+"""Any cluster of buses as one model. All clusters share one compiled function; their lines are its constants.
+
+m theta'' + d theta' = Omega + P + sum over lines of K sin(theta_other - theta), with no m at a first-order bus
+"""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+
+from ...blocks import Model, Variable
+from ...blocks.compiled.jit import Entry, kernel
+from ...blocks.compiled.memory import WIDTH, Doubles, Integers, Struct, doubles, integers
+from ...blocks.compiled.vectors import add_product, load, sine, store
+from ...blocks.errors import Fault, refuse
+from ...blocks.model import Code
+
+_ANGLE, _SPEED = Variable(0, "rad", angle=True), Variable(0, "rad/s")
+_NEIGHBOUR, _POWER = Variable(unit="rad", angle=True), Variable(0, sum=True)
+_INJECTION, _DAMPING, _INERTIA = Variable(0), Variable(0.2), Variable(1)
+
+
+class Lines(Struct):
+    """Second-order buses come first. States are angles, then speeds; parameters are Omega, d, then m."""
+
+    buses: int
+    inertial: int
+    inner: int  # lines with both ends here come first
+    lines: int
+    ends: Integers  # two a line: a bus, then a bus or an input
+    strengths: Doubles
+    loaded: int
+    loads: Integers  # two for each input of power: its bus, and its row
+
+
+@kernel
+def _balance(grid: Lines, bus: int) -> int:
+    """The row of the rates in which a bus's powers are summed."""
+    return grid.buses + bus if bus < grid.inertial else bus
+
+
+@kernel
+def _rates_of_one(grid: Lines, x: Doubles, p: Doubles, u: Doubles, rates: Doubles) -> None:
+    n = grid.buses
+    for i in range(n):
+        rates[_balance(grid, i)] = p[i]
+    for k in range(grid.loaded):
+        rates[_balance(grid, grid.loads[2 * k])] += u[grid.loads[2 * k + 1]]
+    for k in range(grid.lines):
+        a, b = grid.ends[2 * k], grid.ends[2 * k + 1]
+        flow = grid.strengths[k] * math.sin((x[b] if k < grid.inner else u[b]) - x[a])
+        rates[_balance(grid, a)] += flow
+        if k < grid.inner:
+            rates[_balance(grid, b)] -= flow
+    for i in range(n):
+        if i < grid.inertial:
+            rates[i], rates[n + i] = x[n + i], (rates[n + i] - p[n + i] * x[n + i]) / p[2 * n + i]
+        else:
+            rates[i] /= p[n + i]
+
+
+@kernel
+def _rates_of_many(grid: Lines, x: Doubles, p: Doubles, u: Doubles, rates: Doubles, lanes: int) -> None:
+    n, split = grid.buses * lanes, grid.inertial * lanes
+    for j in range(0, split, WIDTH):
+        store(rates, j, load(x, n + j))
+        store(rates, n + j, load(p, j) - load(p, n + j) * load(x, n + j))
+    for j in range(split, n, WIDTH):
+        store(rates, j, load(p, j))
+    for k in range(grid.loaded):
+        total, power = rates + _balance(grid, grid.loads[2 * k]) * lanes, u + grid.loads[2 * k + 1] * lanes
+        for j in range(0, lanes, WIDTH):
+            store(total, j, load(total, j) + load(power, j))
+    for k in range(grid.lines):
+        a, b, strength, inner = grid.ends[2 * k], grid.ends[2 * k + 1], grid.strengths[k], k < grid.inner
+        here, there = x + a * lanes, (x if inner else u) + b * lanes
+        gains, loses = rates + _balance(grid, a) * lanes, rates + _balance(grid, b) * lanes
+        for j in range(0, lanes, WIDTH):
+            pull = sine(load(there, j) - load(here, j))
+            store(gains, j, add_product(load(gains, j), strength, pull))
+            if inner:
+                store(loses, j, add_product(load(loses, j), -strength, pull))
+    for j in range(0, split, WIDTH):
+        store(rates, n + j, load(rates, n + j) / load(p, 2 * n + j))
+    for j in range(split, n, WIDTH):
+        store(rates, j, load(rates, j) / load(p, n + j))
+
+
+@Entry
+def bus_rates(grid: Lines, t: float, dt: float, x: Doubles, p: Doubles, u: Doubles, rates: Doubles, lanes: int) -> int:
+    if lanes == 1:
+        _rates_of_one(grid, x, p, u, rates)
+    else:
+        _rates_of_many(grid, x, p, u, rates, lanes)
+    return 0
+
+
+class Buses(Model):
+    def __init__(
+        self,
+        inertial: Sequence[int],
+        light: Sequence[int],
+        lines: Sequence[tuple[int, int, float]],
+        loaded: Sequence[int],
+    ) -> None:
+        own = {bus: i for i, bus in enumerate([*inertial, *light])}
+        self._inner = [(own[a], own[b], k) for a, b, k in lines if a in own and b in own]
+        leaving = [(a, b, k) if a in own else (b, a, k) for a, b, k in lines if (a in own) != (b in own)]
+        self.neighbours = {bus: i for i, bus in enumerate(dict.fromkeys(b for _, b, _ in leaving))}
+        self._outer = [(own[a], self.neighbours[b], k) for a, b, k in leaving]
+        self._loads = [(own[bus], len(self.neighbours) + i) for i, bus in enumerate(loaded)]
+        self._sizes = len(own), len(inertial)
+        super().__init__(
+            name="grid.buses",
+            states={f"theta_{bus}": _ANGLE for bus in own} | {f"omega_{bus}": _SPEED for bus in inertial},
+            parameters={f"Omega_{bus}": _INJECTION for bus in own}
+            | {f"d_{bus}": _DAMPING for bus in own}
+            | {f"m_{bus}": _INERTIA for bus in inertial},
+            inputs={f"theta_{bus}": _NEIGHBOUR for bus in self.neighbours} | {f"P_{bus}": _POWER for bus in loaded},
+        )
+
+    def compile(self) -> Code:
+        lines = self._inner + self._outer
+        grid = Lines(buses=self._sizes[0], inertial=self._sizes[1], inner=len(self._inner), lines=len(lines))
+        grid.put(ends=integers([line[:2] for line in lines]), strengths=doubles([line[2] for line in lines]))
+        grid.put(loaded=len(self._loads), loads=integers(self._loads))
+        return Code(bus_rates.address, 0, grid)
+
+    def nonlinear_in(self, unknowns: Collection[str], parameters: Mapping[str, float]) -> str:
+        return "the power on a line"
+
+
+def buses(
+    second_order: Sequence[int] = (),
+    first_order: Sequence[int] = (),
+    lines: Sequence[tuple[int, int, float]] = (),
+    loaded: Sequence[int] = (),
+) -> Buses:
+    """Kuramoto buses by number: swing equations, first-order ones, or both.
+
+    Each line is two buses and a strength; a bus that is not here becomes the input theta_B. Each `loaded` bus gets a
+    summed input of power, P_B.
+    """
+    own = [*second_order, *first_order]
+    faults = [Fault(f"bus {bus} is not among these", ("with", "loaded")) for bus in set(loaded) - set(own)]
+    if not own or len(set(own)) < len(own):
+        faults.append(Fault("list each bus once, under second_order or first_order", ("with",)))
+    refuse(faults)
+    return Buses(second_order, first_order, lines, loaded)

@@ -1,0 +1,85 @@
+"""The paper's tables for the IEEE cases (`ieee`), and networks of up to 13,659 buses (`large`).
+
+python tests/benchmarks/grid.py ieee [PLOT.png]
+python tests/benchmarks/grid.py large
+"""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from cosigma.scenarios import load
+from cosigma.scenarios.results.style import COLOURS, label, new_figure, save_figure
+from timing import peak_megabytes, show, slope
+
+CASES, ESTIMATORS = [9, 14, 30, 39, 57, 118, 300], ["ukf", "wls", "wnls"]
+VARIANTS = {"centralized": "published+published-centralized", "distributed": "published"}
+LARGE = [1354, 2869, 9241, 13659]
+
+
+def summary(case, **changes):
+    return load("ieee", {"case": f"case{case}", "master.threads": 1, "output.every": 300, **changes}).run().summary
+
+
+def ieee(plot=None):
+    runs = {
+        (case, how, estimator): summary(case, variant=variant, estimator=estimator)
+        for case in CASES
+        for how, variant in VARIANTS.items()
+        for estimator in ESTIMATORS
+    }
+    seconds = {key: run["timing"]["estimate_s"] for key, run in runs.items()}
+    kinds = [(how, estimator) for how in VARIANTS for estimator in ESTIMATORS]
+    labels = [f"{how} {estimator}" for how, estimator in kinds]
+    show(["case, s", *labels], [[case, *(seconds[case, *kind] for kind in kinds)] for case in CASES])
+    for group in ("theta", "omega"):
+        rows = [[case, *(runs[case, *kind]["metrics"]["groups"][group]["rmse"] for kind in kinds)] for case in CASES]
+        show([f"case, RMSE of {group}", *labels], rows)
+    rows = []
+    for case in CASES:
+        for how, run in [*((how, runs[case, how, "ukf"]) for how in VARIANTS), ("defaults", summary(case))]:
+            groups = run["metrics"]["groups"]
+            scores = [groups["theta"]["nrmse"], groups["omega"]["nrmse"], groups["omega"]["rmse"]]
+            rows.append([case, how, *scores, groups["parameters"]["rmse"], groups["parameters"]["coverage95"]])
+    show(["case", "ukf", "NRMSE theta", "NRMSE omega", "RMSE omega", "RMSE Omega", "Omega in 95 %"], rows)
+    if plot:
+        figure, (axes,) = new_figure(1, 1, "Time for 300 steps on one core", height=3.2)
+        for (how, estimator), name in zip(kinds, labels, strict=True):
+            style = "o--" if how == "centralized" else "o-"
+            times = [seconds[case, how, estimator] for case in CASES]
+            axes.loglog(CASES, times, style, color=COLOURS[ESTIMATORS.index(estimator)], label=name)
+        label(axes, x="buses", y="seconds")
+        axes.minorticks_off()
+        axes.set(xticks=CASES, xticklabels=CASES)
+        axes.legend(frameon=False)
+        save_figure(figure, Path(plot))
+
+
+def large():
+    def run(folder, case, *settings):
+        words = ["run", "ieee", "--out", folder, "--set", f"case=case{case}pegase", "--set", "output.every=100"]
+        words += [word for setting in settings for word in ("--set", setting)]
+        began = time.perf_counter()
+        peak = peak_megabytes(subprocess.Popen(["cosigma", *words], stdout=subprocess.DEVNULL))
+        return json.loads(Path(folder, "summary.json").read_text()), peak, time.perf_counter() - began
+
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for case in LARGE:
+            (one, peak, _), two = run(folder, case, "master.threads=1"), run(folder, case, "master.threads=2")[0]
+            steps = [1e3 * result["timing"]["estimate_s"] / result["timing"]["steps"] for result in (one, two)]
+            groups, setting_up = one["metrics"]["groups"], run(folder, case, "time.stop=0.01")[2]
+            scores = [groups["omega"]["rmse"], groups["parameters"]["rmse"], groups["parameters"]["coverage95"]]
+            rows.append([case, *steps, steps[0] / steps[1], round(peak), setting_up, *scores])
+    header = ["buses", "ms a step", "on 2 threads", "gain", "peak MB", "a one-step run, s"]
+    show([*header, "RMSE omega", "RMSE Omega", "Omega in 95 %"], rows)
+    print(
+        f"slopes: time {slope(LARGE, [row[1] for row in rows]):.2f}, memory {slope(LARGE, [row[4] for row in rows]):.2f}"
+    )
+
+
+if __name__ == "__main__":
+    {"ieee": ieee, "large": large}[sys.argv[1]](*sys.argv[2:])
