@@ -8,13 +8,13 @@ _ANGLE = Variable(unit="rad", angle=True)
 
 
 def terminal(lines: Mapping[int, float], scale: float = 1) -> Model:
-    """The power P that a bus at `theta` sends down its `lines`, each a far bus and a strength, times `scale`."""
+    """The power P for a bus's `load` and its `lines`, each a far bus and a strength, times `scale`."""
     flows = " + ".join(f"K_{bus}*sin(theta - theta_{bus})" for bus in lines) or "0"
     return define(
         "grid.terminal",
         inputs={"theta": _ANGLE} | {f"theta_{bus}": _ANGLE for bus in lines},
-        parameters={"scale": scale} | {f"K_{bus}": strength for bus, strength in lines.items()},
-        outputs={"P": f"scale*({flows})"},
+        parameters={"scale": scale, "load": 0} | {f"K_{bus}": strength for bus, strength in lines.items()},
+        outputs={"P": f"scale*(load + {flows})"},
     )
 
 

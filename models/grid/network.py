@@ -41,8 +41,8 @@ def network(
 ) -> Graph:
     """Swing dynamics on a PYPOWER or MATPOWER case, cut into clusters of buses.
 
-    `time_step` is the master's, from which each cluster's substeps are chosen. `sensed` is a share of the buses or a list
-    of them, read from the columns theta_B and omega_B of the record `source` if one is named. `prior` and
+    `time_step` is the master's, from which each cluster's substeps are chosen. `sensed` is a share of the buses or a
+    list of them, read from the columns theta_B and omega_B of the record `source` if one is named. `prior` and
     `process_noise` are for theta, omega and Omega. `each` has further keys of a cluster.
     """
     grid, random = read_case(case), np.random.default_rng(seed)

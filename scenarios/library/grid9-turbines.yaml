@@ -1,0 +1,44 @@
+version: 1
+description: Three five-block hydro units nested in the 9-bus grid, through a load step of 20 MW.
+variables:
+  case: case9
+  turbines: null                        # generator buses; by default all of them
+  hydraulics: head-narx.npz             # or hydro.penstock
+  load_steps: [{bus: 9, at: 5, mw: 20}, {bus: 9, at: 30, mw: -20}]
+time: {step: 1e-3, stop: 60}
+seed: 1
+graph: hydro.power_system
+with:
+  case: ${case}
+  turbines: ${turbines}
+  load_steps: ${load_steps}
+  unit:
+    graph: turbine-unit.yaml
+    substeps: 2
+    with:
+      hydraulics: ${hydraulics}
+      flow_std: 2e-4
+      speed_std: 2e-4
+      probe_std: 2e-6
+      speed_prior: 2e-4
+    set: {governor.x_int: 0.8/2.12, generator.xG: 1e-5, generator.yG: 1e-5, runner.xR: 1e-5, runner.yR: 1e-5}
+metrics:
+  from: 2
+  groups:
+    speed: {variables: n}
+    lateral: {variables: [xG, yG]}
+    runner velocity: {variables: [vxR, vyR]}
+output:
+  every: 10
+  plot: [unit1.rotation.n, unit1.governor.x_n, unit1.hydraulics.q, unit1.rotation.delta, unit1.runner.alpha, unit1.*.e_y]
+  figures:
+    load-step:
+      - {variables: load*.y, title: Change of injection}
+      - {variables: terminal*.P, title: Electrical torque}
+      - {variables: n, title: Speed deviation}
+      - {variables: x_n, title: Needle}
+    hidden-states:
+      - {variables: unit1.runner.vxR, from: 4.9, to: 5.4}
+      - {variables: unit1.runner.vyR, from: 4.9, to: 5.4}
+      - {variables: unit1.runner.alpha, from: 4.5, to: 6.5}
+      - {variables: unit1.runner.beta, from: 4.5, to: 6.5}
