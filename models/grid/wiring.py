@@ -18,6 +18,7 @@ class LoadStep(BaseModel):
     bus: int
     at: float
     mw: Annotated[float, Field(description="The rise in demand.")]
+    known: Annotated[bool, Field(description="Whether the estimator is told of it.")] = True
 
 
 class Wiring:
@@ -49,7 +50,9 @@ class Wiring:
         self.reads(name, model.neighbours)
         for number, load in enumerate(self.steps, 1):
             if load.bus in own:
-                self.graph.add(f"load{number}", step, set={"at": load.at, "after": -load.mw / self.case.base_mva})
+                change = -load.mw / self.case.base_mva
+                told = {"at": load.at, "after": change if load.known else 0}
+                self.graph.add(f"load{number}", step, set=told, truth={"set": {"after": change}})
                 self.graph.connect(f"load{number}.y -> {name}.P_{load.bus}")
 
     def add_centre(self, weights: Mapping[int, float]) -> None:

@@ -67,7 +67,7 @@ def power_system(
     rest = [i for i, bus in enumerate(numbers) if bus not in turbines]
     light = set(numbers) - set(generators)
     for number, cluster in enumerate(stiff_partition(weights[rest][:, rest], max_cluster), 1):
-        members, values = [numbers[rest[i]] for i in cluster], {}
+        members, values = [numbers[rest[i]] for i in cluster], dict[str, float]()
         for bus in members:
             values |= {f"theta_{bus}": angles[bus], f"Omega_{bus}": injections[bus]}
             values |= {f"d_{bus}": load_damping} if bus in light else {f"m_{bus}": swing[0], f"d_{bus}": swing[1]}

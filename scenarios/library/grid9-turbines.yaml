@@ -42,3 +42,16 @@ output:
       - {variables: unit1.runner.vyR, from: 4.9, to: 5.4}
       - {variables: unit1.runner.alpha, from: 4.5, to: 6.5}
       - {variables: unit1.runner.beta, from: 4.5, to: 6.5}
+variants:
+  unknown-load:                         # the estimator is not told of the steps, but has phasor units at three buses
+    load_steps: [{bus: 9, at: 5, mw: 20, known: false}, {bus: 9, at: 30, mw: -20, known: false}]
+    buses1.process_noise.Omega_9: {std: 0.1, true_std: 0}
+    buses1.sensors: {theta_4: 1e-4, theta_8: 1e-4, theta_9: 1e-4}
+    blocks.injection: signals.sum
+    connections: [buses1.Omega_9 -> injection.u, load1.y -> injection.u, load2.y -> injection.u]
+    metrics.groups.injection: {variables: injection.y}
+    output.figures.load-step.0: {variables: injection.y, title: Injection at bus 9}
+  case39:
+    case: case39
+    load_steps: [{bus: 16, at: 5, mw: 100}, {bus: 16, at: 30, mw: -100}]
+    with.load_damping: 4
