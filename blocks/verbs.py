@@ -115,12 +115,16 @@ def _look(b: Plant, w: Work, t: float, h: float) -> int:
             w.target[i] += h * w.rates[(i + 1) * lanes - 1]
         confine(b, w.target, 0, b.nx, 1)
     if sampled:
-        ahead, moved = b.errors_ahead if b.output_ports else w.samples, b.nx * b.count
+        needed = b.n if b.output_ports else 0
+        for k in range(0 if b.output_ports else b.ports):
+            needed = max(needed, b.port_rows[k] + 1)
+        ahead, rows = b.errors_ahead if b.output_ports else w.samples, min(needed, b.nx)
+        moved = rows * b.count
         if b.nx:
             read_moments(b, w, w.rates, b.nx, b.nx, False)
-            map_errors(b, w, b.errors, b.nx, b.nx)
+            map_errors(b, w, b.errors, rows, b.nx)
         add_scaled(ahead, b.errors, h, w.samples, moved)
-        copy(ahead + moved, b.errors + moved, (b.n - b.nx) * b.count)
+        copy(ahead + moved, b.errors + moved, (needed - rows) * b.count)
         _show_errors(b, w, ahead)
     return DONE
 

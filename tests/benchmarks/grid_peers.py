@@ -139,12 +139,11 @@ if __name__ == "__main__":
     problem, finals = Problem(), {}
     compiled = jax_version(problem)
     finals["JAX"] = compiled()
-    seconds = {
-        "cosigma, mean": estimate_seconds(scenario("mean"), 7),
-        "cosigma, calibrated": estimate_seconds(scenario("calibrated"), 7),
-        "JAX": best_of(7, compiled),
-        "FilterPy": best_of(1, lambda: finals.update(FilterPy=with_filterpy(problem))),
-    }
+    ours = [scenario("mean"), scenario("calibrated")]
+    # In turns, so that a slow spell of the machine falls on all alike.
+    turns = [[*(estimate_seconds(one, 1) for one in ours), best_of(1, compiled)] for _ in range(10)]
+    seconds = dict(zip(["cosigma, mean", "cosigma, calibrated", "JAX"], np.min(turns, axis=0).tolist(), strict=True))
+    seconds["FilterPy"] = best_of(1, lambda: finals.update(FilterPy=with_filterpy(problem)))
     gaps = {name: float(abs(angles - problem.estimates[CHECK + 1, 0]).max()) for name, angles in finals.items()}
     steps, base = STEPS * len(problem.clusters), seconds["cosigma, mean"]
     rows = [[name, time, 1e6 * time / steps, time / base, gaps.get(name)] for name, time in seconds.items()]
