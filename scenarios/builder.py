@@ -10,6 +10,7 @@ from typing import Any
 from .. import models as library
 from ..blocks import Block, Estimator, InputError, Model, define
 from ..blocks.errors import Fault, Key, suggest
+from ..blocks.learned import Narx
 from ..blocks.settings import validate
 from ..orchestrator import Graph
 from ..orchestrator.diagram import Diagram, Part
@@ -199,6 +200,8 @@ class Builder:
             return self._python(entry, kind)
         if given.endswith(".py"):
             raise InputError(f"say which name in the file, as in {given}:Name")
+        if given.endswith(".npz"):
+            return Narx(find_file(given, entry.places[kind].folder))
         if given.endswith((".yaml", ".yml")):
             return self._graph_file(entry, scope) if kind == "graph" else self._model(entry, kind, Path(given).stem)
         if "." not in given and (hint := suggest(given, scope.models)).startswith("; did"):

@@ -11,6 +11,7 @@ from ..blocks import Model, RunError
 from ..blocks.compiled.memory import address_of, integers
 from ..blocks.compiled.noise import draw_normals, seed_of
 from ..blocks.errors import Fault, refuse
+from ..blocks.learned import Narx
 from ..blocks.model import Array
 from ..blocks.setup import Purpose
 from ..orchestrator.centralize import centralize
@@ -192,7 +193,7 @@ def _period_faults(netlist: Netlist, step: float) -> Iterator[Fault]:
     for leaf, steps in netlist.root.paced():
         model = leaf.setup.subject
         if (
-            isinstance(model, Model)
+            isinstance(model, Model | Narx)
             and model.period
             and step / (steps * leaf.setup.substeps) > model.period * (1 + 1e-9)
         ):

@@ -16,6 +16,7 @@ COMMANDS = {
     "check": "running",
     "screen": "screening",
     "learn-law": "learning",
+    "train-narx": "training",
     "list": "listing",
 }
 MOST_FAULTS = 50
