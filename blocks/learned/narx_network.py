@@ -100,7 +100,7 @@ class Network:
 
 def read_network(path: Path) -> Network:
     try:
-        with np.lib.npyio.NpzFile(path, allow_pickle=False) as file:
+        with path.open("rb") as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as file:
             version = int(file["version"])
             network = _unpack(file) if version <= VERSION else None
         problem = next(_problems(network), "") if network else ""

@@ -1,8 +1,8 @@
 """train-narx."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import click
 
@@ -17,6 +17,7 @@ from ..runner import progress_bar
 from ..surrogates import draw_training, simulate_records
 from .options import set_option, split_setting
 
+_Function: TypeAlias = Callable[..., Any]
 _ROLES = ("inputs", "measured", "outputs", "parameters")
 
 
@@ -24,11 +25,11 @@ def _numbers(context: click.Context, parameter: click.Parameter, texts: tuple[st
     return {key: click.FLOAT(value, parameter, context) for key, value in map(split_setting, texts)}
 
 
-def _role(flag: str, name: str, text: str) -> Any:
+def _role(flag: str, name: str, text: str) -> Callable[[_Function], _Function]:
     return click.option(flag, name, multiple=True, required=name == "outputs", metavar="[NAME=]COLUMN", help=text)
 
 
-def _tuning(name: str, text: str) -> Any:
+def _tuning(name: str, text: str) -> Callable[[_Function], _Function]:
     default = Recipe.model_fields[name].default
     return click.option(f"--{name}", default=default, multiple=isinstance(default, tuple), show_default=True, help=text)
 
