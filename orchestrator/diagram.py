@@ -111,7 +111,7 @@ class Diagram:
 
 def _changed(part: Part, key: str, value: object) -> Part:
     path = key.split(".")
-    if key in ("model", "graph"):
+    if key in ("model", "graph", "fmu"):
         return Part(Part.of(value).subject, part.settings)
     if isinstance(part.subject, Diagram):
         if path[0] in part.subject.blocks or path[0] not in ("substeps", "truth", "set"):

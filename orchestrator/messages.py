@@ -93,7 +93,7 @@ class Messages:
         for leaf in self._blind:
             yield (
                 f"Uncertainty reaches {leaf.path}, which cannot carry it, so its outputs' error bars are unknown. "
-                "Give it 'copies: true' to carry the error samples through copies of it."
+                "An FMU that allows several instances can carry it through copies of itself: 'with: {copies: true}'."
             )
         for leaf, origin in self._deceived.items():
             yield f"The error bars of {leaf.path} leave out the unknown error of {origin}; add process noise for it."

@@ -1,7 +1,7 @@
 """Builds the graph that a document describes, gathering faults as it goes."""
 
 from collections import ChainMap
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Any
 from .. import models as library
 from ..blocks import Block, Estimator, InputError, Model, define
 from ..blocks.errors import Fault, Key, suggest
+from ..blocks.fmi import Kind, load_fmu
 from ..blocks.learned import Narx
 from ..blocks.settings import validate
 from ..orchestrator import Graph
@@ -22,7 +23,7 @@ from .schema import BlockSpec, GraphSpec, ModelSpec, ScenarioSpec, keys_of
 LIBRARY = Path(__file__).parent / "library"
 MAX_FILES = 20_000  # graph files read for one scenario, counting each use
 
-_KINDS = ("model", "graph")
+_KINDS = ("model", "graph", "fmu")
 
 
 class _ReportedError(InputError):
@@ -192,6 +193,8 @@ class Builder:
             return self.graph(given, scope) if kind == "graph" else self._model(entry, kind, "the model")
         if not isinstance(given, str):
             raise InputError(f"must be a name, a file or a mapping, not {given!r:.60}")
+        if kind == "fmu" or given.endswith(".fmu"):
+            return _fmu_loader(find_file(given, entry.places[kind].folder), entry)
         if kind == "model" and given in scope.models:
             if scope.models[given] is None:
                 raise _ReportedError
@@ -237,6 +240,17 @@ class Builder:
             parent[key] = read_document(find_file(parent[key], parent.places[key].folder), self.faults)
         spec = validate(ModelSpec, parent[key])
         return define(name, **{key: value for key, value in spec if key != "version" and value is not None})
+
+
+def _fmu_loader(file: Path, entry: Section) -> Callable[..., Block | Model]:
+    """A filter must be able to overwrite the states, which only the Model Exchange kind allows."""
+    keys = ("prior", "process_noise", "sensors", "estimator")
+    filtered = any(entry.get(key) for key in keys) and entry.get("estimator") != "none"
+
+    def load(kind: Kind | None = "model-exchange" if filtered else None, copies: bool = False) -> Block | Model:
+        return load_fmu(file, kind, copies)
+
+    return load
 
 
 def find_file(name: str, folder: Path) -> Path:

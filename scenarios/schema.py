@@ -41,6 +41,7 @@ class ModelSpec(Settings):
 class BlockSpec(BlockSettings):
     model: str | ModelSpec | None = Field(default=None, description="A name from `models` or a library, or a file.")
     graph: "str | GraphSpec | None" = Field(default=None, description="A graph inline, a file, or a library function.")
+    fmu: str | None = Field(default=None, description="An FMU's file, in place of a model.")
     arguments: _Arguments = {}
     set: dict[str, Any] = Field(default={}, description="Start values and parameters; in a graph, any inner key.")
     truth: "BlockSpec | None" = Field(default=None, description="The keys that differ in a simulation.")
