@@ -62,12 +62,27 @@ class Program:
                 self.call(self.dispatcher.together(parts))
 
     def evaluate(
-        self, tasks: Sequence[Task], source: Array, frame: Array, at: float, detail: int, early: bool = False
+        self,
+        tasks: Sequence[Task],
+        source: Array,
+        frame: Array,
+        at: float,
+        detail: int,
+        early: bool = False,
+        reporting: bool = False,
     ) -> None:
-        """Bring outputs up to date in `frame`, level by level."""
+        """Bring outputs up to date in `frame`, level by level, with their uncertainty only where it is read."""
+
+        def detail_of(level: int, leaf: Leaf) -> int:
+            around = self.frames.cores[leaf].surroundings
+            sent = any(around.levels.get(port) == level for port in around.ports)
+            return detail if sent or (reporting and level >= max(around.levels.values(), default=0)) else MEANS
+
         for level, batch in groupby(tasks, key=lambda task: task[0]):
-            leaves = [leaf for _, leaf in batch]
-            self.visit(OUTPUT, leaves, source, (frame, frame), frame, (at, at), detail, level=level, early=early)
+            details = {leaf: detail_of(level, leaf) for _, leaf in batch}
+            for one in sorted(set(details.values())):
+                leaves = [leaf for leaf in details if details[leaf] == one]
+                self.visit(OUTPUT, leaves, source, (frame, frame), frame, (at, at), one, level=level, early=early)
 
     def move(self, code: int, spans: Iterable[Span], **fields: object) -> None:
         joined: list[list[int]] = []

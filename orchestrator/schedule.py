@@ -30,7 +30,7 @@ def write_start(program: Program, netlist: Netlist) -> None:
         tasks = upstream_first(netlist.leaves, tasks)
     program.add(LOAD, target=now)
     program.visit(PUBLISH, netlist.leaves, now)
-    program.evaluate(tasks, now, now, 1, FULL)
+    program.evaluate(tasks, now, now, 1, FULL, reporting=True)
 
 
 def write_settle(program: Program, netlist: Netlist) -> None:
@@ -45,7 +45,7 @@ def write_settle(program: Program, netlist: Netlist) -> None:
     program.evaluate(tasks, now, now, 1, FULL)
     program.visit(FUSE, sensed, now)
     program.visit(PUBLISH, leaves, now)
-    program.evaluate(all_tasks(leaves, levels), now, now, 1, FULL)
+    program.evaluate(all_tasks(leaves, levels), now, now, 1, FULL, reporting=True)
 
 
 def write_advance(program: Program, netlist: Netlist) -> list[Array]:

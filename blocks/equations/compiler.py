@@ -107,6 +107,8 @@ def _emit_body(builder: Builder, program: Program, arguments: Mapping[str, Value
             value = builder.load(address(op, int(payload)), align=8)
         elif op in _TRIG and lane is not None:
             value = _TRIG[op](builder, *operands) if inline else outlined(builder, op, _TRIG[op], *operands)
+        elif op in _TRIG and inline:  # one lane of ours is still quicker than the C library
+            value = builder.extract_element(_TRIG[op](builder, splat(builder, operands[0])), WORD(0))
         else:
             value = _operation(builder, op, operands)
         values.append(value)

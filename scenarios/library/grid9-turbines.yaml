@@ -21,6 +21,9 @@ with:
       speed_std: 2e-4
       probe_std: 2e-6
       speed_prior: 2e-4
+      guess: {std: 0.1}                 # a grid holds the unit too steady to learn much
+      twist: {std: 2e-5, true_std: 0}
+      twist_rate: {std: 5e-4, true_std: 0}
     set: {governor.x_int: 0.8/2.12, generator.xG: 1e-5, generator.yG: 1e-5, runner.xR: 1e-5, runner.yR: 1e-5}
 metrics:
   from: 2
@@ -30,7 +33,7 @@ metrics:
     runner velocity: {variables: [vxR, vyR]}
 output:
   every: 10
-  plot: [unit1.rotation.n, unit1.governor.x_n, unit1.hydraulics.q, unit1.rotation.delta, unit1.runner.alpha, unit1.*.e_y]
+  plot: [unit1.rotation.n, unit1.governor.x_n, unit1.hydraulics.q, unit1.rotation.delta, unit1.runner.alpha, unit1.runner.K_seal]
   figures:
     load-step:
       - {variables: load*.y, title: Change of injection}

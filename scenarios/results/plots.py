@@ -104,6 +104,8 @@ def _draw_orbit(axes: "Axes", orbit: Orbit) -> None:
             style = dashes if orbit.share == 1 else "."
             axes.plot(x, y, style, color=colour, linewidth=0.8, markersize=2, markeredgewidth=0, label=name)
     axes.grid(axis="x")
+    if orbit.columns[0].unit and orbit.columns[0].unit == orbit.columns[1].unit:
+        axes.set_aspect("equal", adjustable="datalim")
 
 
 def _frame_settled(axes: "Axes", trace: Trace, i: int) -> None:

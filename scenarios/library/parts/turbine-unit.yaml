@@ -10,6 +10,8 @@ variables:
   jolt: {std: sqrt(1e-10/2e-3), true_std: 0}
   position: {std: 1e-4, true_std: 0}
   rate: {std: 1e-2, true_std: 0}
+  twist: {std: 1e-3, true_std: 0}
+  twist_rate: ${rate}
 master: {sweeps: 2}
 inputs: {command: governor.command, Te: rotation.Te}
 outputs: {delta: rotation.delta}
@@ -37,7 +39,7 @@ blocks:
     estimator: {name: ukf, kappa: 1, beta: 0}
     prior:
       {xR: ${position}, yR: ${position}, vxR: ${rate}, vyR: ${rate},
-       alpha: {std: 1e-3, true_std: 0}, beta: ${rate}, K_seal: ${guess}}
+       alpha: ${twist}, beta: ${twist_rate}, K_seal: ${guess}}
     process_noise: {vxR: ${jolt}, vyR: ${jolt}, beta: ${jolt}}
     sensors: {xR: ${probe_std}, yR: ${probe_std}}
 connections:
