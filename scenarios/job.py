@@ -53,7 +53,7 @@ class Job:
                 for name in self.sensors
                 if name not in self.truth
             )
-        refuse(fault for one in (netlist, self.truth) if one for fault in _period_faults(one, scenario.time.step))
+        refuse(fault for one in (netlist, self.truth) if one for fault in period_faults(one, scenario.time.step))
         self.netlist = centralize(netlist)
         self.truth = self.truth and centralize(self.truth, everything=True)
         check_rollback(self.netlist.root)
@@ -189,7 +189,7 @@ def _is_synthetic(netlist: Netlist) -> bool:
     return bool(netlist.sensors) and not any(sensor.source for sensor in netlist.sensors.values())
 
 
-def _period_faults(netlist: Netlist, step: float) -> Iterator[Fault]:
+def period_faults(netlist: Netlist, step: float) -> Iterator[Fault]:
     for leaf, steps in netlist.root.paced():
         model = leaf.setup.subject
         if (

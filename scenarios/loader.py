@@ -32,8 +32,13 @@ def find_scenario(scenario: str | Path) -> Path:
     raise InputError(f"'{scenario}' is neither a file nor a shipped scenario{suggest(scenario, names)}")
 
 
-def load(scenario: str | Path, changes: Mapping[str, Any] | None = None, seed: int | None = None) -> Scenario:
-    """A scenario from a file or by its shipped name. `changes` are what --set takes: variables and dotted keys."""
+def load(
+    scenario: str | Path, changes: Mapping[str, Any] | None = None, seed: int | None = None, *, records: bool = True
+) -> Scenario:
+    """A scenario from a file or by its shipped name. `changes` are what --set takes: variables and dotted keys.
+
+    Without `records`, their files need not exist.
+    """
     path, faults = find_scenario(scenario), list[Fault]()
     document = read_changed(path, {**(changes or {}), **({} if seed is None else {"seed": seed})}, faults)
     variables = document["variables"] if isinstance(document.get("variables"), Section) else Section()
@@ -43,7 +48,7 @@ def load(scenario: str | Path, changes: Mapping[str, Any] | None = None, seed: i
     try:
         spec = validate(RunSpec, run_keys)
         context = {"seed": spec.seed, "time_step": spec.time.step}
-        data = _found_records(spec, document, faults)
+        data = _found_records(spec, document, faults if records else [])
     except InputError as error:
         faults += error.faults
     builder = Builder(context, faults)

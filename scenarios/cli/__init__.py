@@ -17,6 +17,7 @@ COMMANDS = {
     "screen": "screening",
     "learn-law": "learning",
     "train-narx": "training",
+    "export": "exporting",
     "list": "listing",
 }
 MOST_FAULTS = 50
