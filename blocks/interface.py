@@ -11,7 +11,7 @@ import numpy as np
 from .equations.declarations import Declarations
 from .errors import InputError, refuse, suggest
 from .gaussian import Gaussian
-from .model import Face, Variable
+from .model import Face, Model, Variable
 
 if TYPE_CHECKING:
     from .protocol import Core, Surroundings
@@ -105,6 +105,10 @@ class Block:
 
     def terminate(self) -> None:
         """Free what the block holds."""
+
+    def under_filter(self) -> "Block | Model":
+        """What stands in for the block when it is given a prior, noise, sensors or an estimator."""
+        return self
 
     def core(self, setup: "Setup", surroundings: "Surroundings") -> "Core":
         """A fresh copy of the block in the form that the master calls. Compiled blocks override this."""

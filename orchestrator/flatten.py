@@ -148,6 +148,9 @@ class _Flattener:
         return group, scope
 
     def _add(self, group: Group, scope: _Scope, name: str, part: Part, key: Key, ancestors: list[Diagram]) -> None:
+        filtered = any(part.settings.get(key) for key in ("prior", "process_noise", "sensors", "estimator"))
+        if isinstance(part.subject, Block) and filtered and part.settings.get("estimator") != "none":
+            part = Part(part.subject.under_filter(), part.settings)
         path, truth = join(group.path, name), _as_truth(part) if "truth" in part.settings else None
         if truth and self.purpose in ("truth", "forward"):
             part = truth

@@ -23,7 +23,7 @@ from .schema import BlockSpec, GraphSpec, ModelSpec, ScenarioSpec, keys_of
 LIBRARY = Path(__file__).parent / "library"
 MAX_FILES = 20_000  # graph files read for one scenario, counting each use
 
-_KINDS = ("model", "graph", "fmu")
+KINDS = ("model", "graph", "fmu")
 
 
 class _ReportedError(InputError):
@@ -98,7 +98,7 @@ class Builder:
 
     def _add_blocks(self, graph: Graph, blocks: Section, scope: Scope) -> None:
         for name, entry in blocks.items():
-            if name in graph.blocks and isinstance(entry, Section) and not entry.keys() & _KINDS:
+            if name in graph.blocks and isinstance(entry, Section) and not entry.keys() & KINDS:
                 with self.reporting(scope.under(name)):  # a change to a block of the graph that this one starts from
                     for key, value in _dotted(entry):
                         graph.change(f"{name}.{key}", value)
@@ -116,21 +116,21 @@ class Builder:
             raise InputError("a block is a mapping such as {model: name}")
         known = keys_of(BlockSpec)
         self._unknown_keys(entry, known, scope)
-        if len(kinds := [kind for kind in _KINDS if entry.get(kind) is not None]) != 1:
-            raise InputError(f"a block needs exactly one of the keys {', '.join(_KINDS)}")
+        if len(kinds := [kind for kind in KINDS if entry.get(kind) is not None]) != 1:
+            raise InputError(f"a block needs exactly one of the keys {', '.join(KINDS)}")
         subject = self._subject(entry, kinds[0], scope)
         settings = self._settings(entry, scope)
         if isinstance(truth := entry.get("truth"), Section):
             settings["truth"] = self._settings(truth, scope.under("truth"))
             self._unknown_keys(truth, known, scope.under("truth"))
-            for kind in truth.keys() & _KINDS:
+            for kind in truth.keys() & KINDS:
                 settings["truth"]["model"] = Part(None)
                 with self.reporting(scope.under("truth")):
                     settings["truth"]["model"] = self._subject(truth, kind, scope.under("truth"))
         return Part.of(subject, **settings)
 
     def _settings(self, entry: Section, scope: Scope) -> dict[str, Any]:
-        keys = [key for key in keys_of(BlockSpec) if key not in (*_KINDS, "with") and entry.get(key) is not None]
+        keys = [key for key in keys_of(BlockSpec) if key not in (*KINDS, "with") and entry.get(key) is not None]
         settings = {key: entry[key] for key in keys}
         if isinstance(entry.get("set"), Section):
             settings["set"] = self._changes(entry["set"], scope.under("set"))
@@ -146,9 +146,9 @@ class Builder:
         for key, value in changes.items():
             with self.reporting(scope.under(key)):
                 last = key.rpartition(".")[2] if "." in key else ""
-                if last in _KINDS:
+                if last in KINDS:
                     built[key] = self._subject(Section({last: value}, changes.places[key]), last, scope.under(key))
-                elif isinstance(value, Section) and value.keys() & _KINDS and last != "truth":
+                elif isinstance(value, Section) and value.keys() & KINDS and last != "truth":
                     built[key] = self.part(changes, key, scope.under(key))
                 else:
                     built[key] = self._estimator(changes, key) if last == "estimator" else value
@@ -194,7 +194,7 @@ class Builder:
         if not isinstance(given, str):
             raise InputError(f"must be a name, a file or a mapping, not {given!r:.60}")
         if kind == "fmu" or given.endswith(".fmu"):
-            return _fmu_loader(find_file(given, entry.places[kind].folder), entry)
+            return _fmu_loader(find_file(given, entry.places[kind].folder))
         if kind == "model" and given in scope.models:
             if scope.models[given] is None:
                 raise _ReportedError
@@ -242,12 +242,8 @@ class Builder:
         return define(name, **{key: value for key, value in spec if key != "version" and value is not None})
 
 
-def _fmu_loader(file: Path, entry: Section) -> Callable[..., Block | Model]:
-    """A filter must be able to overwrite the states, which only the Model Exchange kind allows."""
-    keys = ("prior", "process_noise", "sensors", "estimator")
-    filtered = any(entry.get(key) for key in keys) and entry.get("estimator") != "none"
-
-    def load(kind: Kind | None = "model-exchange" if filtered else None, copies: bool = False) -> Block | Model:
+def _fmu_loader(file: Path) -> Callable[..., Block | Model]:
+    def load(kind: Kind | None = None, copies: bool = False) -> Block | Model:
         return load_fmu(file, kind, copies)
 
     return load

@@ -10,7 +10,7 @@ from typing import Any
 from ..blocks.errors import Fault, InputError, suggest
 from ..blocks.settings import validate
 from ..orchestrator.flatten import flatten
-from .builder import LIBRARY, Builder, Scope
+from .builder import KINDS, LIBRARY, Builder, Scope
 from .document import Place, Section, assign, locate, read_document, substitute
 from .feed import AnyReadings
 from .records import Source
@@ -110,7 +110,12 @@ def read_changed(path: Path, changes: Mapping[str, Any], faults: list[Fault]) ->
     edits += [(key, value, typed) for key, value in changes.items() if key != "variant"]
     for key, value, place in edits:
         try:
-            assign(document, _full_key(document, key, place), str(value) if isinstance(value, Path) else value, place)
+            full = _full_key(document, key, place)
+            block, _, last = full.rpartition(".")
+            if last in KINDS and block.split(".")[-2:-1] == ["blocks"]:  # a swap, so whatever stood there goes
+                for kind in KINDS:
+                    assign(document, f"{block}.{kind}", None, place)
+            assign(document, full, str(value) if isinstance(value, Path) else value, place)
         except InputError as error:
             faults += error.faults
     return document

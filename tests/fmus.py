@@ -88,8 +88,8 @@ def describe(version, kinds, rollback, serializes, once, variable_step, indicato
     structure = listed("Output", outputs) + listed("ContinuousStateDerivative", ["der(x)", "der(v)"])
     structure += listed("InitialUnknown", initial) + listed("EventIndicator", ["y"]) * (indicators and version == 3)
     return (
-        f'<?xml version="1.0" encoding="UTF-8"?><fmiModelDescription fmiVersion="{version}.0" modelName="spring" {token} '
-        f'variableNamingConvention="structured">{interfaces}{UNITS}<ModelVariables>{"".join(variables)}'
+        f'<?xml version="1.0" encoding="UTF-8"?><fmiModelDescription fmiVersion="{version}.0" modelName="spring" '
+        f'{token} variableNamingConvention="structured">{interfaces}{UNITS}<ModelVariables>{"".join(variables)}'
         f"{ARRAYS * (version == 3)}</ModelVariables><ModelStructure>{structure}</ModelStructure></fmiModelDescription>"
     )
 

@@ -12,7 +12,7 @@ variables:
   rate: {std: 1e-2, true_std: 0}
   twist: {std: 1e-3, true_std: 0}
   twist_rate: ${rate}
-master: {sweeps: 2}
+master: {sweeps: 2, inflation: 20}      # the errors of the head and of the shaft's angle last many steps
 inputs: {command: governor.command, Te: rotation.Te}
 outputs: {delta: rotation.delta}
 blocks:
