@@ -155,7 +155,8 @@ def test_every_type_of_number_goes_in_and_out(tmp_path):
             "modelDescription.xml",
             '<fmiModelDescription fmiVersion="3.0" modelName="echo" instantiationToken="1">'
             '<CoSimulation modelIdentifier="echo"/><TypeDefinitions><EnumerationType name="E">'
-            '<Item name="a" value="1"/><Item name="b" value="2"/></EnumerationType></TypeDefinitions><DefaultExperiment tolerance="1e-6"/>'
+            '<Item name="a" value="1"/><Item name="b" value="2"/></EnumerationType></TypeDefinitions>'
+            '<DefaultExperiment tolerance="1e-6"/>'
             f"<ModelVariables>{''.join(variables)}</ModelVariables><ModelStructure/></fmiModelDescription>",
         )
     block = load_fmu(tmp_path / "echo.fmu")
