@@ -170,7 +170,7 @@ def _paths(diagram: Diagram, port: str, side: str) -> list[str]:
 
 def _without_replaced_wires(scenario: Scenario) -> tuple[Diagram, dict[str, str]]:
     """The graph with no record wired where a declared input leads, and the column that each such input replaces."""
-    graph, replaced = scenario.graph.copy(), {}
+    graph, replaced = scenario.graph.copy(), dict[str, str]()
     declared = {path: name for name in graph.inputs for path in _paths(graph, name, "inputs")}
     graph.connections = []
     for wire in scenario.graph.connections:

@@ -62,8 +62,7 @@ HOST = """
 import sys, fmpy, numpy as np, pandas as pd
 rows, step = pd.read_pickle("rows.pkl").to_records(index=False), float(sys.argv[1])
 for _ in range(2):
-    stop = rows.time[-1] + step
-    result = fmpy.simulate_fmu("e.fmu", input=rows, output_interval=step, stop_time=stop, debug_logging=True)
+    result = fmpy.simulate_fmu("e.fmu", input=rows, output_interval=step, stop_time=rows.time[-1] + step)
 pd.DataFrame(np.asarray(result)).to_pickle("result.pkl")
 """
 
@@ -124,6 +123,15 @@ def test_heaters(write):
     rows.loc[0, "T2"] = np.nan
     host = hosted(rows, 2)
     assert host.returncode == 1 and "the first row needs a value for log.T2" in host.stdout + host.stderr
+
+
+def test_another_format_is_refused(log):
+    export("source/s.yaml", "first.fmu")
+    with zipfile.ZipFile("first.fmu") as first, zipfile.ZipFile("e.fmu", "w") as second:
+        for name in first.namelist():
+            second.writestr(name, first.read(name).replace(b'"format": 1', b'"format": 2'))
+    host = hosted(log, 1)
+    assert host.returncode == 1 and "this FMU has format 2" in host.stderr
 
 
 def test_a_host_can_take_a_step_again(log):

@@ -16,6 +16,7 @@ from ...blocks import Block, InputError
 from ..feed import FirstReadings
 from ..loader import load
 from ..online import Online
+from ..records import Source
 from ..scenario import Scenario
 from .bundle import SCENARIO, bundle
 from .ports import Port, ports_of
@@ -71,7 +72,8 @@ def _checked(scenario: Scenario) -> Online:
     try:
         return Online(scenario)
     except InputError:
-        if not scenario.data or not all(os.path.exists(source.file) for source in scenario.data.values()):
+        files = [source.file for source in scenario.data.values() if isinstance(source, Source)]
+        if not (files and all(map(os.path.exists, files))):
             raise
     return Online(scenario, FirstReadings(scenario.data))
 

@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -30,10 +31,11 @@ class Slave(Fmi2Slave):  # type: ignore[misc]
         self.folder = Path(self.resources) / "scenario"
         self.manifest = manifest = json.loads((self.folder / MANIFEST).read_text(encoding="utf-8"))
         if manifest["format"] != FORMAT:
-            raise InputError(
-                f"this FMU has format {manifest['format']} and this cosigma reads {FORMAT}; "
-                f"install cosigma {manifest['cosigma']}, or export it again"
-            )
+            with _reported():
+                raise InputError(
+                    f"this FMU has format {manifest['format']} and this cosigma reads {FORMAT}; "
+                    f"install cosigma {manifest['cosigma']}, or export it again"
+                )
         self.modelName, self.description = manifest["identifier"], manifest["description"] or None
         self.default_experiment = DefaultExperiment(*manifest["time"])
         self.ports = [Port(**port) for port in manifest["ports"]]
@@ -134,8 +136,10 @@ class Slave(Fmi2Slave):  # type: ignore[misc]
 
 @contextmanager
 def _reported() -> Iterator[None]:
-    """PythonFMU hands an exception's text to the host's logger, which reads it as a printf format."""
+    """PythonFMU hands an exception's text to the host's logger as a printf format, and only if logging is on."""
     try:
         yield
     except Exception as error:
-        raise RunError(describe_exception(error).replace("%", "%%").replace("#", "##")) from error
+        message = describe_exception(error)
+        print(f"cosigma: {message}", file=sys.stderr)
+        raise RunError(message.replace("%", "%%").replace("#", "##")) from error
