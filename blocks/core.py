@@ -167,10 +167,13 @@ class ModelCore(Core):
         if model_verbs.call(self.address, work.address, verb, t, h):
             raise RunError(self.explain(t + h, work)) from self.failure
 
+    @property
+    def failure(self) -> BaseException | None:
+        return super().failure or self.model.failure()
+
     def cause(self, region: Array) -> str:
-        failure = self.failure or self.model.failure()
-        if failure:
-            return describe_exception(failure)
+        if self.failure:
+            return describe_exception(self.failure)
         known = np.r_[self.values, region[self.carried : self.cov_at]]
         lost = [name for name, slot in self.slots.items() if not math.isfinite(known[slot])]
         lost += [name for i, name in enumerate(self.unknowns) if not math.isfinite(self.cov[i, i])]
@@ -212,3 +215,6 @@ class ModelCore(Core):
         self.slab[:] = state[0]
         if state[1] is not None:
             self.estimator.estimator = copy.deepcopy(state[1])
+
+    def terminate(self) -> None:
+        self.code.release()

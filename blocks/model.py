@@ -3,7 +3,7 @@
 import ctypes
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -58,6 +58,7 @@ class Code:
     scratch: int = 0
     keep: object = None
     thread_safe: bool = True  # whether other blocks may be called at the same time
+    release: Callable[[], object] = lambda: None  # frees what the functions hold, when a run ends
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -90,6 +91,10 @@ class Model(Face, ABC):
     @abstractmethod
     def compile(self) -> Code:
         """The model's machine code. Called once for each block that uses it, so repeats must be cheap."""
+
+    def start_states(self, given: Mapping[str, float]) -> Mapping[str, float]:
+        """The start values that follow from what a block sets, where they are not the declared ones."""
+        return {}
 
     def nonlinear_in(self, unknowns: Collection[str], parameters: Mapping[str, float]) -> str | None:
         """The equation that is not linear in the named states and parameters, or None if all of them are.

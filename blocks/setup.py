@@ -64,6 +64,8 @@ def set_up(
     variables = {**face.states, **face.parameters, **face.inputs}
     values = {name: variable.value for name, variable in variables.items() if variable.value is not None}
     values |= {name: seed_of(seed, path, name) % 2**40 for name, variable in variables.items() if variable.seeded}
+    if isinstance(subject, Model):
+        values |= subject.start_states(settings.set)
     setup = Setup(path, subject, values | settings.set, settings.integrator, settings.substeps)
     if purpose in ("truth", "forward"):
         setup.sensors = settings.sensors

@@ -148,6 +148,7 @@ class Composite(Model):
             len(self.outputs) + gathered,
             codes,
             all(code.thread_safe for code in codes),
+            lambda: [code.release() for code in codes],
         )
 
     def _tabulate_wires(self, table: Table) -> None:

@@ -1,0 +1,259 @@
+"""Model Exchange FMUs against FMPy's own solver, a closed form, and the same model written natively."""
+
+import copy
+import gc
+import pickle
+import tempfile
+import zipfile
+
+import fmpy
+import numpy as np
+import pytest
+from cosigma.blocks import InputError, ModelBlock, RunError, define
+from cosigma.blocks.fmi import load_fmu
+from cosigma.blocks.fmi.exchange_instance import Exchanger
+from cosigma.orchestrator import Graph
+from cosigma.scenarios import Scenario
+from fmpy.fmi2 import FMU2Model
+from fmpy.fmi3 import FMU3Model
+from fmus import spring
+from numpy.testing import assert_allclose
+
+NATIVE = define(
+    "spring",
+    states={"x": 1, "v": 0},
+    parameters={"k": 4, "c": 0.4},
+    inputs={"f": 0},
+    derivatives={"x": "v", "v": "f - c*v - k*x"},
+    outputs={"y": "x", "a": "f - c*v - k*x"},
+)
+LAG = define("lag", states={"z": 0}, inputs={"u": 0}, derivatives={"z": "0.5*u - z"})
+
+
+@pytest.fixture(params=[2, 3])
+def version(request):
+    return request.param
+
+
+@pytest.fixture
+def build(tmp_path, version):
+    return lambda **switches: load_fmu(spring(tmp_path / "spring.fmu", version, **switches), "model-exchange")
+
+
+def scenario(model, step=0.05, stop=2, **settings):
+    graph = Graph()
+    graph.add("b", model, **settings)
+    return Scenario(graph, time={"step": step, "stop": stop})
+
+
+def swing(t, k=4.0, c=0.4):
+    w = np.sqrt(k - c * c / 4)
+    return np.exp(-c * t / 2) * (np.cos(w * t) + c / (2 * w) * np.sin(w * t))
+
+
+def edited(path, old, new):
+    with zipfile.ZipFile(path) as archive:
+        files = {name: archive.read(name) for name in archive.namelist()}
+    assert old in files["modelDescription.xml"]
+    files["modelDescription.xml"] = files["modelDescription.xml"].replace(old, new)
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return load_fmu(path, "model-exchange")
+
+
+def test_it_shows_the_fmus_own_variables(build, version):
+    model = build()
+    assert {name: (v.value, v.unit) for name, v in model.states.items()} == {"x": (1, "m"), "v": (0, "m/s")}
+    assert model.parameters["body.m"].min == 0.01
+    assert list(model.outputs) == ["y", "a", "steps", "positive", *["both[1]", "both[2]"] * (version == 3)]
+    assert not model.feedthrough["y"]
+    assert set(model.feedthrough["a"]) == set(model.inputs) >= {"f", "gear", "on"}
+    assert not model.compile().thread_safe
+    undeclared = edited(model.archive.path, b'dependencies="%d"' % (4 - version), b"")
+    assert set(undeclared.feedthrough["y"]) == set(model.inputs)
+
+
+def test_euler_equals_fmpy(build):
+    model, values = build(), {"k": 7, "c": 0.2, "body.m": 2, "x": 0.5, "f": 1.5, "gear": 3}
+    ours = scenario(model, 0.01, integrator="euler", set=values).simulate().table
+    theirs = fmpy.simulate_fmu(
+        str(model.archive.path),
+        fmi_type="ModelExchange",
+        solver="Euler",
+        step_size=0.01,
+        output_interval=0.01,
+        stop_time=2,
+        start_values=values,
+        output=["x", "v", "a", "positive"],
+    )
+    for name in ("x", "v", "a", "positive"):
+        assert_allclose(ours[f"b.{name}"], theirs[name], rtol=0, atol=1e-9)
+
+
+def test_rk4_equals_the_closed_form(build):
+    table = scenario(build(), 0.01, substeps=5).simulate().table
+    assert_allclose(table["b.y"], swing(table.time), rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize(("method", "once"), [("ekf", False), ("ukf", False), ("ukf", True)])
+def test_fixed_and_tunable_parameters_are_recovered_as_natively(build, method, once):
+    times = np.arange(120) * 0.05
+    log = {"time": times, "y": swing(times, 5, 0.6) + np.random.default_rng(0).normal(0, 0.02, times.size)}
+
+    def estimate(model):
+        graph, prior = Graph(), {"x": 0.1, "v": 0.1, "k": 1, "c": 0.2}
+        graph.add("b", model, estimator=method, prior=prior, sensors={"y": {"std": 0.02, "from": "log.y"}})
+        return Scenario(graph, time={"step": 0.05}, data={"log": log}).run().table
+
+    ours, native = estimate(build(once=once)), estimate(NATIVE)
+    assert_allclose(ours[native.columns], native, rtol=1e-6, atol=1e-8)
+    for name, true in [("b.k", 5), ("b.c", 0.6)]:
+        assert abs(ours[name].iloc[-1] - true) < 3 * ours[f"{name}.std"].iloc[-1] < 0.1 * true
+
+
+@pytest.mark.parametrize("centralized", [True, False])
+def test_it_joins_a_native_block_and_serves_as_truth(build, centralized):
+    def run(model):
+        graph = Graph(master={"centralized": centralized})
+        graph.add("b", model, prior={"x": 0.1, "k": 0.5}, process_noise={"v": 0.05}, sensors={"a": 0.1})
+        graph.add("lag", LAG, prior={"z": 0.1}, sensors={"z": 0.05})
+        if not centralized:  # under ukf, rounding decides which random signs the error samples get
+            graph.change("b.estimator", "ekf")
+            graph.change("lag.estimator", "ekf")
+        graph.connect("b.y -> lag.u", "lag.z -> b.f")
+        return Scenario(graph, time={"step": 0.05, "stop": 2}).run()
+
+    ours, native = run(build()), run(NATIVE)
+    assert_allclose(ours.truth[native.truth.columns], native.truth, atol=1e-12)
+    assert_allclose(ours.table[native.table.columns], native.table, rtol=1e-5, atol=1e-7)
+
+
+def test_a_calculated_start_follows_its_parameter_unless_it_is_set(build):
+    model = build(calculated_start=True)
+    assert model.states["x"].value == 1
+    for values, start in [({"x0": 3}, 3), ({"x0": 3, "x": 2}, 2)]:
+        table = scenario(model, 0.01, set=values).simulate().table
+        assert_allclose(table["b.x"], start * swing(table.time), atol=1e-7)
+
+
+def test_discrete_and_array_inputs_change_between_steps(build, version):
+    block = ModelBlock(build(), set={"f": 1})
+    block.initialize(0)
+    changes = [("gear", 3, 3), ("on", 0, 0), *[("bias[2]", 2, -2)] * (version == 3)]
+    for name, value, force in changes:
+        block.set(name, value)
+        block.do_step(block.time, 0.1)
+        x, v, a = block.get("x", "v", "a").mean
+        assert a == pytest.approx(force - 4 * x - 0.4 * v)
+
+
+def test_time_never_goes_back_further_than_the_standard_allows(build, version, monkeypatch):
+    calls, kind, bind = [], (FMU2Model, FMU3Model)[version - 2], Exchanger.bind
+
+    def spy(name, method):
+        return lambda fmu: (calls.append((fmu, name, None)), method(fmu))[1]
+
+    def spied_bind(self, name, *given):
+        call = bind(self, name, *given)
+        return (lambda: (calls.append((self.fmu, name, given[0].value)), call())) if name == "SetTime" else call
+
+    monkeypatch.setattr(Exchanger, "bind", spied_bind)
+    for name in ("reset", "enterEventMode", "completedIntegratorStep"):
+        monkeypatch.setattr(kind, name, spy(name, getattr(kind, name)))
+    model = edited(build().archive.path, b"<ModelExchange ", b'<ModelExchange needsCompletedIntegratorStep="true" ')
+    block = ModelBlock(model, prior={"c": 0.1}, sensors={"y": 0.1})
+    block.initialize(0)
+    saved = block.get_state()
+    for _ in range(2):
+        block.set_state(saved)
+        for t in np.arange(5) * 0.1:
+            block.do_step(t, 0.1)
+            block.measure({"y": 1})
+    for fmu in {call[0] for call in calls}:
+        now, event, completed = 0, 0, [0, 0]
+        for _, name, t in (call for call in calls if call[0] is fmu):
+            if name == "SetTime":
+                assert t >= max(event, completed[-2])
+                now = t
+            event = {"reset": 0, "enterEventMode": now}.get(name, event)
+            completed = {"reset": [0, 0], "completedIntegratorStep": [*completed, now]}.get(name, completed)
+    assert {name for _, name, _ in calls} == {"SetTime", "reset", "enterEventMode", "completedIntegratorStep"}
+
+
+def test_it_is_initialized_again_only_when_a_fixed_parameter_changes(build, monkeypatch):
+    model, count, initialize = build(), [], Exchanger.initialize
+    monkeypatch.setattr(Exchanger, "initialize", lambda *given: (count.append(1), initialize(*given)))
+    for name, most in [("x", 1), ("c", 7), ("k", 7 * 21)]:
+        block = ModelBlock(model, prior={name: 0.1}, sensors={"x": 0.1})
+        block.initialize(0)
+        count.clear()
+        for _ in range(20):
+            block.do_step(block.time, 0.1)
+            block.measure({"x": 0.5})
+        assert 1 <= len(count) <= most
+
+
+@pytest.mark.parametrize(
+    ("switch", "cause"), [({"indicators": True}, "1 event indicator"), ({"time_event": 2}, "time event at t = 2")]
+)
+def test_events_are_refused_by_name(build, switch, cause):
+    with pytest.raises(InputError, match=f"spring.fmu has .*{cause}.*use it as Co-Simulation"):
+        build(**switch)
+
+
+def test_clocks_are_refused_by_name(tmp_path):
+    clock = b'<Clock name="tick" valueReference="99" causality="input" intervalVariability="triggered"/>'
+    with pytest.raises(InputError, match=r"clocks \(tick\)"):
+        edited(spring(tmp_path / "spring.fmu", 3), b"</ModelVariables>", clock + b"</ModelVariables>")
+
+
+def test_events_that_come_later_stop_the_run(build, version, monkeypatch):
+    model = edited(build().archive.path, b"<ModelExchange ", b'<ModelExchange needsCompletedIntegratorStep="true" ')
+    kind, block = (FMU2Model, FMU3Model)[version - 2], ModelBlock(model)
+    block.initialize(0)
+    block.do_step(0, 0.1)
+    with monkeypatch.context() as patch:
+        patch.setattr(kind, ("newDiscreteStates", "updateDiscreteStates")[version - 2], lambda _: (0, 0, 0, 0, 1, 5))
+        block.set("gear", 2)
+        with pytest.raises(RunError, match="time event at t = 5"):
+            block.do_step(0.1, 0.1)
+    monkeypatch.setattr(kind, "completedIntegratorStep", lambda _: (True, False))
+    with pytest.raises(RunError, match=r"step event at t = 0\.05"):
+        scenario(model).simulate()
+
+
+@pytest.mark.parametrize("centralized", [True, False])
+def test_errors_come_with_the_log_and_nothing_is_left_behind(build, tmp_path, monkeypatch, request, centralized):
+    gc.disable()
+    request.addfinalizer(gc.enable)
+    model, folder = build(), tmp_path / "temporary"
+    folder.mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
+    graph = Graph(master={"centralized": centralized})
+    graph.add("b", model, prior={"k": 0.1}, set={"fail_at": 1})
+    kept = Scenario(graph, time={"step": 0.1, "stop": 0.5}).run()
+    assert len(kept.table) == 6
+    assert not list(folder.glob("cosigma-fmu-*"))
+    with pytest.raises(RunError, match=r"Derivatives of spring\.fmu returned error.*the spring snapped"):
+        Scenario(graph, time={"step": 0.1, "stop": 2}).run()
+    assert not list(folder.glob("cosigma-fmu-*"))
+
+
+def test_it_survives_pickle_and_deepcopy(build):
+    model = build()
+    table = scenario(model).simulate().table
+    for twin in (pickle.loads(pickle.dumps(model)), copy.deepcopy(model)):
+        assert scenario(twin).simulate().table.equals(table)
+
+
+def test_an_array_can_be_the_states(tmp_path):
+    path = spring(tmp_path / "spring.fmu", 3)
+    rates = b'<Float64 name="der(both)" valueReference="30" derivative="21"><Dimension start="2"/></Float64>'
+    edited(path, b"</ModelVariables>", rates + b"</ModelVariables>")
+    listed = b'<ContinuousStateDerivative valueReference="%d" />'
+    model = edited(path, listed % 3 + listed % 4, listed % 30)
+    assert list(model.states) == ["both[1]", "both[2]"]
+    assert "both[1]" not in model.outputs
+    table = scenario(model, 0.01, set={"both[1]": 2}).simulate().table
+    assert_allclose(table["b.both[1]"], 2 * swing(table.time), atol=1e-7)
