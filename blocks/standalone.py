@@ -76,6 +76,10 @@ class ModelBlock(Block):
         self._core.set_state(state[0])
         self._inputs = dict(state[1])
 
+    def terminate(self) -> None:
+        if hasattr(self, "_core"):
+            self._core.terminate()
+
     def _call(self, verb: int, t: float, h: float = 0.0) -> None:
         scratch, count = self._work.held, len(self._inputs)
         scratch["input_cov"][:] = 0

@@ -1,16 +1,18 @@
 """Checks a graph and resolves its nesting, reporting all its faults together."""
 
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 from pydantic import Field
 
 from ..blocks import Block, InputError, Model
+from ..blocks.equations import evaluate
 from ..blocks.errors import Fault, Key, refuse, suggest
 from ..blocks.settings import BlockSettings, Settings, validate
 from ..blocks.setup import Purpose, Setup, join, set_up
+from ..blocks.units import conversion
 from .dependencies import output_levels
 from .diagram import Diagram, MasterSettings, Part
 from .netlist import Group, Leaf, Netlist, Reported, Wire
@@ -22,6 +24,13 @@ MAX_BLOCKS = 1_000_000
 class NestedSettings(Settings):
     set: dict[str, Any] = Field(default={}, description="Changes inside, by dotted key.")
     substeps: int = Field(default=1, ge=1, le=1000, description="Steps inside for each step outside.")
+
+
+class Readings(Mapping[str, float]):
+    """The records' first readings, by "source.column"."""
+
+    def in_unit(self, unit: str | None) -> Mapping[str, float]:
+        return self
 
 
 @dataclass
@@ -37,15 +46,16 @@ def flatten(
     purpose: Purpose = "estimate",
     seed: int = 0,
     sources: Collection[str] = (),
-    readings: Mapping[str, float] | None = None,
+    readings: Readings | None = None,
     fed: Collection[str] = (),
 ) -> Netlist:
     """Wires may start at the columns of the records named in `sources`, whose first rows are in `readings`.
 
     The graph's own inputs that are `fed` become signals from outside too.
     """
+    _measure(diagram, {})
     flattener = _Flattener(purpose, seed, sources, readings)
-    root, scope = flattener.graph(diagram, "", (), MasterSettings(), [])
+    root, scope = flattener.graph(diagram, "", (), MasterSettings())
     for name in fed:
         with flattener.faults_under("inputs", name):
             for leaf, port in flattener.targets(scope, name):
@@ -63,6 +73,23 @@ def flatten(
         {join(leaf.path, name): sensor for leaf in leaves for name, sensor in leaf.setup.sensors.items()},
         sorted({wire.output for leaf in leaves for wire in leaf.wires if wire.source is None}),
     )
+
+
+def _measure(diagram: Diagram, sizes: dict[int, tuple[int, int]], depth: int = 0) -> tuple[int, int]:
+    """The number of blocks in a graph, and its height. A graph used many times is counted without being expanded."""
+    if id(diagram) not in sizes and depth <= MAX_DEPTH:
+        inner = [
+            _measure(part.subject, sizes, depth + 1)
+            for part in diagram.blocks.values()
+            if isinstance(part.subject, Diagram)
+        ]
+        sizes[id(diagram)] = len(diagram.blocks) + sum(n for n, _ in inner), 1 + max((h for _, h in inner), default=0)
+    count, height = sizes.get(id(diagram), (0, 1))
+    if depth + height > MAX_DEPTH:
+        raise InputError(f"graphs nest beyond the limit of {MAX_DEPTH} levels; does one contain itself?")
+    if count > MAX_BLOCKS:
+        raise InputError(f"the graph has more than the limit of {MAX_BLOCKS:,} blocks")
+    return count, height
 
 
 def _reported(setup: Setup) -> Iterator[Reported]:
@@ -103,26 +130,19 @@ def _as_truth(part: Part) -> Part:
 
 
 class _Flattener:
-    def __init__(self, purpose: Purpose, seed: int, sources: Collection[str], readings: Mapping[str, float] | None):
+    def __init__(self, purpose: Purpose, seed: int, sources: Collection[str], readings: Readings | None):
         self.purpose, self.seed, self.sources, self.readings = purpose, seed, sources, readings
         self.faults: list[Fault] = []
         self.spoken_for: dict[tuple[Leaf, str], str] = {}
-        self.count = 0
 
     @contextmanager
     def faults_under(self, *key: str | int) -> Iterator[None]:
         try:
             yield
         except InputError as error:
-            if self.count > MAX_BLOCKS:
-                raise
             self.faults += [fault.under(*key) for fault in error.faults]
 
-    def graph(
-        self, diagram: Diagram, path: str, key: Key, outer: MasterSettings, ancestors: list[Diagram]
-    ) -> tuple[Group, _Scope]:
-        if len(ancestors) >= MAX_DEPTH:
-            raise InputError(f"graphs nest beyond the limit of {MAX_DEPTH} levels; does one contain itself?")
+    def graph(self, diagram: Diagram, path: str, key: Key, outer: MasterSettings) -> tuple[Group, _Scope]:
         group, scope = Group(path, outer.model_copy(update={"centralized": False})), _Scope(diagram)
         with self.faults_under(*key, "master"):
             own = validate(MasterSettings, diagram.master)
@@ -130,12 +150,9 @@ class _Flattener:
         for name, part in diagram.blocks.items():
             scope.children[name] = None
             with self.faults_under(*key, "blocks", name):
-                self.count += 1
-                if self.count > MAX_BLOCKS:
-                    raise InputError(f"the graph has more than the limit of {MAX_BLOCKS:,} blocks")
                 if not name.replace("-", "_").isidentifier() or name in self.sources:
                     raise InputError("a block needs a name of letters, digits and '_' that no record has")
-                self._add(group, scope, name, part, (*key, "blocks", name), [*ancestors, diagram])
+                self._add(group, scope, name, part, (*key, "blocks", name))
         for number, text in enumerate(diagram.connections):
             with self.faults_under(*key, "connections", number):
                 self._connect(scope, text, (*key, "connections", number))
@@ -147,7 +164,7 @@ class _Flattener:
                 self.targets(scope, name)
         return group, scope
 
-    def _add(self, group: Group, scope: _Scope, name: str, part: Part, key: Key, ancestors: list[Diagram]) -> None:
+    def _add(self, group: Group, scope: _Scope, name: str, part: Part, key: Key) -> None:
         filtered = any(part.settings.get(key) for key in ("prior", "process_noise", "sensors", "estimator"))
         if isinstance(part.subject, Block) and filtered and part.settings.get("estimator") != "none":
             part = Part(part.subject.under_filter(), part.settings)
@@ -160,7 +177,7 @@ class _Flattener:
             for inner_key, value in nested.set.items():
                 with self.faults_under(*key, "set", inner_key):
                     inner.change(inner_key, value)
-            member, scope.children[name] = self.graph(inner, path, (*key, "graph"), group.settings, ancestors)
+            member, scope.children[name] = self.graph(inner, path, (*key, "graph"), group.settings)
             member.substeps = nested.substeps
             group.members.append(member)
         elif part.subject is not None:
@@ -168,13 +185,37 @@ class _Flattener:
             leaf = Leaf(Setup(path, part.subject, dict.fromkeys(part.subject.face.inputs, 0.0)), key, group.settings)
             scope.children[name] = leaf
             group.members.append(leaf)
-            settings = validate(BlockSettings, given, self.readings)
+            settings = self._settings(part.subject, given)
             leaf.setup = set_up(path, part.subject, settings, self.purpose, self.seed, self._true_values(path, truth))
+
+    def _settings(self, subject: Model | Block, given: dict[str, Any]) -> BlockSettings:
+        """A start value that is taken from a record's first reading comes in the unit of its variable."""
+        readings = self.readings
+        if readings is None or not self.sources:
+            return validate(BlockSettings, given, readings)
+        face = subject.face
+        variables = {**face.states, **face.parameters, **face.inputs}
+
+        def worked_out(name: str, value: object) -> object:
+            if isinstance(value, Mapping) and "mean" in value:
+                return {**value, "mean": worked_out(name, value["mean"])}
+            if isinstance(value, str) and name in variables and variables[name].unit:
+                with suppress(InputError):  # validation reports it
+                    return evaluate(value, readings.in_unit(variables[name].unit))
+            return value
+
+        for key in given.keys() & {"set", "prior"}:
+            if isinstance(entries := given[key], Mapping):
+                plain = key == "prior"  # where a bare number is a standard deviation, which takes no offset
+                given = given | {
+                    key: {n: v if plain and isinstance(v, str) else worked_out(n, v) for n, v in entries.items()}
+                }
+        return validate(BlockSettings, given, readings)
 
     def _true_values(self, path: str, truth: Part | None) -> dict[str, float] | None:
         if self.purpose != "synthetic" or truth is None or truth.subject is None or isinstance(truth.subject, Diagram):
             return None
-        return set_up(path, truth.subject, validate(BlockSettings, truth.settings, self.readings), "forward").values
+        return set_up(path, truth.subject, self._settings(truth.subject, truth.settings), "forward").values
 
     def _connect(self, scope: _Scope, text: object, key: Key) -> None:
         ends = [end.strip() for end in text.split("->")] if isinstance(text, str) else []
@@ -188,9 +229,10 @@ class _Flattener:
             source = self.source(scope, ends[0])
         for leaf, port in targets:
             if source:
-                self.attach(leaf, Wire(*source, port), key)
-            else:
-                self.spoken_for.setdefault((leaf, port), ends[0])
+                with self.faults_under(*key), _naming(text):
+                    unit = source[0].setup.variables[source[1]].unit if source[0] else None
+                    self.attach(leaf, Wire(*source, port, *conversion(unit, leaf.face.inputs[port].unit)), key)
+            self.spoken_for.setdefault((leaf, port), ends[0])
 
     def attach(self, leaf: Leaf, wire: Wire, key: Key) -> None:
         if (other := self.spoken_for.get((leaf, wire.input))) and not leaf.face.inputs[wire.input].sum:

@@ -14,7 +14,7 @@ from .frames import Frames
 from .messages import Messages
 from .netlist import Leaf, Netlist
 from .program import Program
-from .schedule import check_rollback, write_advance, write_settle, write_start
+from .schedule import check_schedule, write_advance, write_settle, write_start
 from .threads import available
 
 
@@ -30,7 +30,7 @@ class Master:
     """Its columns are `names`. Inputs and readings go in the netlist's order."""
 
     def __init__(self, netlist: Netlist, seed: int = 0, names: Sequence[str] = ()) -> None:
-        check_rollback(netlist.root)
+        check_schedule(netlist.root)
         self.netlist, self.messages = netlist, Messages(netlist, seed)
         with Arena():
             self.frames = frames = Frames(netlist, self.messages)

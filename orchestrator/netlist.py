@@ -96,6 +96,10 @@ class Netlist:
     def __contains__(self, name: str) -> bool:
         return name in self._owners
 
+    def variable(self, name: str) -> Variable:
+        leaf, own = self._owners[name]
+        return leaf.setup.variables[own]
+
     def owner(self, name: str) -> tuple[Leaf, str]:
         """The leaf that has a variable, and its own name for it."""
         return self._owners[name]

@@ -20,7 +20,7 @@ from .program import Program
 
 Interval = tuple[float, float]
 Ends = tuple[Array, Array]
-MAX_OPERATIONS = 2_000_000
+MAX_PASSES = 100_000  # of any block in one step of the master
 
 
 def write_start(program: Program, netlist: Netlist) -> None:
@@ -55,11 +55,17 @@ def write_advance(program: Program, netlist: Netlist) -> list[Array]:
     return root.memory()
 
 
-def check_rollback(group: Group, repeated: bool = False) -> None:
+def check_schedule(group: Group, repeated: bool = False, passes: int = 1) -> None:
+    """Refuse what the schedules cannot do."""
+    passes *= group.settings.sweeps * group.substeps
+    if passes > MAX_PASSES:
+        refuse(
+            [Fault(f"the sweeps and substeps of {group.path} multiply to over the limit of {MAX_PASSES:,}; use fewer")]
+        )
     repeated = repeated or group.settings.sweeps > 1
-    for member in group.members:
+    for member in _members(group):
         if isinstance(member, Group):
-            check_rollback(member, repeated)
+            check_schedule(member, repeated, passes)
         elif repeated and isinstance(block := member.setup.subject, Block) and not block.can_rollback:
             message = (
                 f"{member.path} cannot roll back its state, which more than one sweep needs; set master.sweeps to 1"
@@ -115,8 +121,6 @@ class _Stepper:
 
     def step(self, span: Interval, real: bool, outside: _Outside | None) -> None:
         program, now, sweeps = self.program, self.frame("now"), self.settings.sweeps
-        if len(program.operations) > MAX_OPERATIONS:
-            refuse([Fault(f"sweeps and substeps multiply to over {MAX_OPERATIONS:,} operations a step; use fewer")])
         ends = self._first_messages(span, real, outside)
         if sweeps > 1:
             program.visit(SAVE, self.leaves, now, detail=MEANS, level=self.depth)

@@ -49,6 +49,7 @@ class Builder:
     def __init__(self, context: Mapping[str, object], faults: list[Fault]) -> None:
         self.context, self.faults = context, faults
         self.files_read = 0
+        self._built: dict[tuple[Path, int], tuple[object, Section, Graph]] = {}
 
     @contextmanager
     def reporting(self, scope: Scope) -> Iterator[None]:
@@ -213,6 +214,10 @@ class Builder:
 
     def _graph_file(self, entry: Section, scope: Scope) -> Graph:
         path = find_file(entry["graph"], entry.places["graph"].folder).resolve()
+        use = path, id(scope.models)  # a second plain use beside the first is the same graph
+        if use in self._built and not entry.get("with"):
+            _, entry["graph"], graph = self._built[use]
+            return graph
         self.files_read += 1
         if path in scope.files:
             raise InputError(f"{path.name} contains itself: {' -> '.join(f.name for f in (*scope.files, path))}")
@@ -233,6 +238,8 @@ class Builder:
         self.faults += substitute(document, variables)
         graph = self.graph(document, replace(scope, variables=variables, files=(*scope.files, path)))
         entry["graph"] = document
+        if not arguments:
+            self._built[use] = scope.models, document, graph
         return graph
 
     def _model(self, parent: Section, key: str, name: str) -> Model:

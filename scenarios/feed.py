@@ -8,7 +8,9 @@ import numpy as np
 
 from ..blocks.errors import Fault, InputError, refuse, suggest
 from ..blocks.model import Array
+from ..orchestrator.flatten import Readings
 from . import timeline
+from .column_units import ColumnUnits
 from .records import Record, Source, open_record
 from .records.memory import TableRecord
 from .schema import TimeSettings
@@ -20,11 +22,12 @@ def _open(name: str, source: Source | Any, columns: Collection[str]) -> Record |
     return open_record(source, Path(), columns) if isinstance(source, Source) else TableRecord(name, source, columns)
 
 
-class AnyReadings(Mapping[str, float]):
+class AnyReadings(Readings):
     """Stands in for the first readings of records that cannot be opened."""
 
     def __init__(self, sources: Collection[str]) -> None:
         self.sources = sources
+        self.units = ColumnUnits(lambda column: None, lambda column: None)
 
     def __contains__(self, name: object) -> bool:
         source, dot, _ = str(name).partition(".")
@@ -33,11 +36,28 @@ class AnyReadings(Mapping[str, float]):
     def __getitem__(self, name: str) -> float:
         return 1.0
 
+    def in_unit(self, unit: str | None) -> Mapping[str, float]:
+        return _Converted(self, unit)
+
     def __iter__(self) -> Iterator[str]:
         return iter(())
 
     def __len__(self) -> int:
         return 0
+
+
+class _Converted(AnyReadings):
+    def __init__(self, raw: AnyReadings, unit: str | None) -> None:
+        super().__init__(raw.sources)
+        self.raw, self.unit = raw, unit
+
+    def __getitem__(self, name: str) -> float:
+        value = self.raw[name]
+        try:
+            gain, offset = self.raw.units.conversion(name, self.unit)
+        except InputError:  # a factor in a formula, and not a value of the variable itself
+            return value
+        return gain * value + offset
 
 
 class FirstReadings(AnyReadings):
@@ -47,12 +67,15 @@ class FirstReadings(AnyReadings):
         super().__init__(data)
         self.data = data
         self.found: dict[str, float] = {}
+        self._units: dict[str, str | None] = {}
+        self.units = ColumnUnits(self._units.get, lambda column: None)
 
     def __getitem__(self, name: str) -> float:
         if name not in self.found:
             source, _, column = name.partition(".")
             self.found[name] = 1.0  # a faulty column is reported at its first use alone
-            self.found[name] = _open(source, self.data[source], [column]).first(column)
+            record = _open(source, self.data[source], [column])
+            self.found[name], self._units[name] = record.first(column), record.unit(column)
         return self.found[name]
 
 
@@ -122,6 +145,10 @@ class Feed:
     def unit(self, column: str) -> str | None:
         source, _, name = column.partition(".")
         return self.records[source].unit(name)
+
+    def declared_unit(self, column: str) -> str | None:
+        source, _, name = column.partition(".")
+        return self.records[source].declared_unit(name)
 
     def times(self) -> Iterator[Array]:
         if not self.records:

@@ -13,14 +13,15 @@ from ..blocks.compiled.noise import draw_normals, seed_of
 from ..blocks.errors import Fault, refuse
 from ..blocks.learned import Narx
 from ..blocks.model import Array
-from ..blocks.setup import Purpose
+from ..blocks.setup import Purpose, join
 from ..orchestrator.centralize import centralize
 from ..orchestrator.flatten import flatten
 from ..orchestrator.master import Estimates, Master
 from ..orchestrator.messages import Messages
 from ..orchestrator.netlist import Netlist
-from ..orchestrator.schedule import check_rollback
+from ..orchestrator.schedule import check_schedule
 from ..orchestrator.stability import step_warnings
+from .column_units import ColumnUnits
 from .feed import Feed, FirstReadings, Stretch
 from .results import Column, Layout, Rows
 
@@ -54,15 +55,22 @@ class Job:
                 if name not in self.truth
             )
         refuse(fault for one in (netlist, self.truth) if one for fault in period_faults(one, scenario.time.step))
-        self.netlist = centralize(netlist)
-        self.truth = self.truth and centralize(self.truth, everything=True)
-        check_rollback(self.netlist.root)
         self.inputs = sorted({*netlist.externals, *(self.truth.externals if self.truth else ())})
         self.feed = Feed(scenario.data, scenario.time, self.inputs, [sensor.source for sensor in self.sensors.values()])
+        self._units = ColumnUnits(self.feed.unit, self.feed.declared_unit)
+        self._units.adapt(filter(None, (netlist, self.truth)))
+        self.netlist = centralize(netlist)
+        self.truth = self.truth and centralize(self.truth, everything=True)
+        check_schedule(self.netlist.root)
         columns = [Column(one.name, one.kind, one.variable.unit, one.variable.angle) for one in reported.values()]
         true = [i for i, column in enumerate(columns) if column.name in self.truth] if self.truth else None
         self.layout = Layout(columns, list(self.sensors), true, command == "run", self.feed.start, self.feed.stop)
-        self.warnings = [*self.feed.notes, *self.netlist.warnings, *Messages(self.netlist, scenario.seed).warnings()]
+        self.warnings = [
+            *self.feed.notes,
+            *self._units.notes.values(),
+            *self.netlist.warnings,
+            *Messages(self.netlist, scenario.seed).warnings(),
+        ]
         if any(window.misses(self.layout) for window in (scenario.metrics, *scenario.metrics.groups.values())):
             self.warnings.append("A window under 'metrics' lies outside the run, so its scores cover the whole run.")
         self._step_warnings = self._judge_step()
@@ -97,6 +105,15 @@ class Job:
             )
         return netlist
 
+    def priors(self) -> dict[str, float]:
+        """The first standard deviation of each constant parameter that sensors are to inform."""
+        return {
+            join(leaf.path, name): leaf.setup.prior[name]
+            for leaf in self.netlist.leaves
+            for name in leaf.setup.estimated
+            if leaf.setup.sensors and leaf.setup.prior.get(name) and not leaf.setup.noise.get(name)
+        }
+
     def rows(self) -> Iterator[Rows]:
         try:
             yield from self._rows()
@@ -115,7 +132,7 @@ class Job:
             sensed = np.searchsorted(layout.true_columns, layout.sensed) if truth else layout.sensed
             noise, done = _SensorNoise(self), 0
             for stretch in self.feed.stretches(self._chunk()):
-                true, readings = None, stretch.readings
+                true, readings = None, self._units.readings(stretch.readings)
                 if truth:
                     true = truth.advance(stretch).mean
                     readings = true[:, sensed] + noise.rows(done, len(true))

@@ -14,8 +14,9 @@ from ..orchestrator.diagram import Diagram
 from ..orchestrator.flatten import flatten
 from ..orchestrator.master import Estimates, Master
 from ..orchestrator.netlist import Netlist
-from ..orchestrator.schedule import check_rollback
+from ..orchestrator.schedule import check_schedule
 from . import timeline
+from .column_units import ColumnUnits, UnitOf
 from .feed import AnyReadings
 from .job import period_faults
 from .records import Column, Source
@@ -35,8 +36,14 @@ class Online:
     Until the first row, a first reading is taken to be 1, or its entry in `typical`.
     """
 
-    def __init__(self, scenario: Scenario, typical: Mapping[str, float] | None = None) -> None:
+    def __init__(
+        self, scenario: Scenario, typical: Mapping[str, float] | None = None, found: UnitOf = lambda column: None
+    ) -> None:
+        """`found` gives the unit that a column's header states, where the scenario states none."""
         self.scenario = scenario
+        self._units = ColumnUnits(
+            lambda name: self.column(name).unit or found(name), lambda name: self.column(name).unit
+        )
         self._graph, self._replaced = _without_replaced_wires(scenario)
         first = _FirstRow(scenario, {} if typical is None else typical)
         self.netlist = self._flatten(first)
@@ -74,7 +81,7 @@ class Online:
             before = self._held + np.outer(share, (now - self._held) * self._linear)
             at, rows = before.copy(), np.full((len(times), len(sensed)), np.nan)
             if times[-1] >= time:
-                at[-1], rows[-1], before[-1, self._linear] = now, sensed, now[self._linear]
+                at[-1], rows[-1], before[-1, self._linear] = now, self._units.readings(sensed), now[self._linear]
             estimates = master.advance(times, at[:, :wired], before[:, :wired], rows)
         self._held = now
         return Estimates(*(table[-1] for table in estimates))
@@ -110,13 +117,14 @@ class Online:
         self._master, self._held, self._first = master, inputs, (time, inputs, readings)
         return master
 
-    def _flatten(self, first: Mapping[str, float]) -> Netlist:
-        scenario = self.scenario
+    def _flatten(self, first: AnyReadings) -> Netlist:
+        scenario, first.units = self.scenario, self._units
         with scenario.locating():
             netlist = flatten(self._graph, "estimate", scenario.seed, scenario.data, first, self._graph.inputs)
             refuse(period_faults(netlist, scenario.time.step))
+            self._units.adapt([netlist])
             netlist = centralize(netlist)
-            check_rollback(netlist.root)
+            check_schedule(netlist.root)
         return netlist
 
     def get_state(self) -> Any:

@@ -22,6 +22,7 @@ from .results import (
     read_table,
     save_figure,
 )
+from .results.diagnostics import Diagnostics, diagnose
 from .results.tables import Tabulator
 
 if TYPE_CHECKING:
@@ -106,14 +107,19 @@ def summarize(
     job: Job, metrics: Metrics, consumers: list[ResultFolder | Collector | Sketch], progress: bool = False
 ) -> dict[str, Any]:
     """Run a job and give its summary. No row is kept, but by the `consumers`."""
-    layout = job.layout
+    layout, diagnostics = job.layout, Diagnostics(job.layout)
     with progress_bar(layout.stop - layout.start, job.scenario.name, progress) as bar:
         for rows in job.rows():
             metrics.add(rows)
+            diagnostics.add(rows)
             for consumer in consumers:
                 consumer.add(rows)
             bar.update(rows.time[-1] - layout.start - bar.n)
-    return _summary(job, rows, metrics)
+    summary = _summary(job, rows, metrics)
+    if layout.estimated and layout.sensors:
+        summary["diagnostics"] = diagnostics.result(job.log_likelihood, job.priors())
+        summary["warnings"] = [*job.warnings, *diagnose(summary["diagnostics"])]
+    return summary
 
 
 def progress_bar(total: float, label: str, shown: bool) -> Any:

@@ -57,7 +57,7 @@ class GraphSpec(Settings):
     models: dict[str, SkipValidation[ModelSpec | str]] = Field(default={}, description="Models, or their files.")
     graph: "SkipValidation[str | GraphSpec | None]" = Field(default=None, description="A graph to start from.")
     arguments: _Arguments = {}
-    blocks: dict[str, SkipValidation[BlockSpec]] = Field(default={}, description="The blocks, by name.")
+    blocks: dict[str, SkipValidation[BlockSpec | str]] = Field(default={}, description="The blocks, by name.")
     connections: list[SkipValidation[str]] = Field(default=[], description="Wires: block.output -> block.input.")
     inputs: dict[str, str | list[str]] = Field(default={}, description="The graph's own inputs, and where they lead.")
     outputs: dict[str, str] = Field(default={}, description="The graph's own outputs, and where they come from.")

@@ -6,6 +6,7 @@ import pytest
 from cosigma.blocks import InputError, RunError
 from cosigma.blocks.fmi import load_fmu
 from cosigma.blocks.fmi.archive import Archive
+from cosigma.scenarios import load
 from fmpy.validation import validate_fmu
 from fmus import spring
 
@@ -65,3 +66,11 @@ def test_files_go_with_the_last_instance_and_after_a_failure(tmp_path, monkeypat
     with pytest.raises(RunError, match="cannot be instantiated"):
         Archive(broken).instantiate("CoSimulation", "s")
     assert (list(tmp_path.glob("cosigma-*")), Path.cwd()) == ([], here)
+
+
+@pytest.mark.parametrize("key", ["mass.fmu", "blocks.mass.fmu"])
+def test_the_shipped_example_swaps_its_model_for_an_fmu(tmp_path, key):
+    native = load("spring").run().summary["final"]["mass.c"]
+    swapped = load("spring", {key: spring(tmp_path / "spring.fmu")}).run().summary["final"]["mass.c"]
+    assert swapped == pytest.approx(native, rel=1e-6)
+    assert abs(native["mean"] - 0.4) < 3 * native["std"] < 0.02

@@ -51,6 +51,8 @@ def _predict_errors(b: Plant, w: Work, h: float) -> None:
         variance = b.diffusion[i] * h + (w.unexplained[i] if b.unscented else 0.0)
         if variance > 0:
             scatter(b.errors + i * b.count, b.count, math.sqrt(variance), b.seed, b.draws)
+        else:  # so that a variance that is zero but for rounding does not shift the later draws
+            b.draws[0] += (b.count + 63) // 64
 
 
 @kernel

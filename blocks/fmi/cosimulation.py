@@ -9,12 +9,13 @@ import numpy as np
 from ..errors import InputError, RunError, suggest
 from ..gaussian import Gaussian
 from ..interface import Block
-from ..model import Face, Variable
+from ..model import Face, Model, Variable
 from ..protocol import MEANS, OUTPUT, STEP, Core, Surroundings, new_work
 from ..setup import Setup
 from .archive import Archive, Scalar
 from .cosimulation_core import FmuCore
 from .cosimulation_verbs import cosimulation_verbs
+from .exchange import ModelExchange
 
 MOST_LOCALS = 200  # each is read after every step
 
@@ -57,6 +58,11 @@ class CoSimulation(Block):
             inputs=variables(roles["input"]),
             outputs={scalar.name: scalar.variable for scalar in outputs},
         )
+
+    def under_filter(self) -> Model:
+        """A filter must overwrite the states, which only the Model Exchange kind allows."""
+        self.archive.require("ModelExchange")
+        return ModelExchange(self.archive)
 
     def core(self, setup: Setup, surroundings: Surroundings) -> Core:
         if surroundings.uncertain_inputs and not surroundings.reports_samples:

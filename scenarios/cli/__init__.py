@@ -10,6 +10,7 @@ from ...blocks.errors import InputError, RunError, describe_exception
 
 # Each command's module is imported only when it is used.
 COMMANDS = {
+    "schema": "listing",
     "run": "running",
     "simulate": "running",
     "study": "studying",

@@ -1,4 +1,6 @@
-"""list."""
+"""list and schema."""
+
+import json
 
 import click
 
@@ -6,6 +8,7 @@ from ...blocks.estimators import FILTERS
 from ...blocks.integrators import INTEGRATORS
 from ...models import catalog
 from ..document import read_document
+from ..json_schema import json_schema
 from ..loader import shipped
 
 
@@ -19,6 +22,12 @@ def show_list() -> None:
         page.write_dl(list(catalog().items()))
     page.write(f"\nEstimators: {', '.join(FILTERS)}, none\nIntegrators: {', '.join(INTEGRATORS)}")
     click.echo(page.getvalue())
+
+
+@click.command()
+def schema() -> None:
+    """Print the JSON Schema of a scenario file, for an editor."""
+    click.echo(json.dumps(json_schema(), indent=1))
 
 
 def _about(document: dict[str, str]) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 from ...blocks.errors import InputError
 from ..builder import find_file
 from ..document import Items, Section, read_document, write_document
-from ..studies.fingerprint import _imported_neighbours
+from ..studies.fingerprint import imported_neighbours
 
 SCENARIO = "0/scenario.yaml"
 
@@ -67,7 +67,7 @@ class _Copier:
             if path.suffix in (".yaml", ".yml"):
                 write_document(self.graph(read_document(path)), folder / path.name)
             else:
-                for file in {path, *(_imported_neighbours(path) if path.suffix == ".py" else ())}:
+                for file in {path, *(imported_neighbours(path) if path.suffix == ".py" else ())}:
                     (target := folder / file.relative_to(path.parent)).parent.mkdir(parents=True, exist_ok=True)
                     shutil.copyfile(file, target)
         return f"{number}/{path.name}"

@@ -6,6 +6,7 @@ time: {step: 2e-3, stop: 130}
 seed: 1
 graph: turbine-unit.yaml
 with: {hydraulics: ${hydraulics}}
+inputs: {command: []}                   # the sine below drives it
 blocks:
   command: {model: signals.sine, set: {amplitude: 0.1, frequency: 0.2}}
 connections:

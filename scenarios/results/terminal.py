@@ -28,6 +28,9 @@ def describe(summary: dict[str, Any]) -> str:
     others = summary.get("states") or [name for name in final if name not in parameters]
     groups = [[name, *map(scores.get, _SCORES)] for name, scores in metrics.get("groups", {}).items()]
     sensors = [[name, score["rmse"], score["count"]] for name, score in metrics.get("sensors", {}).items()]
+    checks = summary.get("diagnostics", {}).get("sensors", {}) if sensors else {}
+    for row in sensors if checks else ():
+        row += [checks[row[0]]["nis"], checks[row[0]]["autocorrelation"][0]]
     warnings = summary.get("warnings", [])
     notes = [f"warning: {warning}" for warning in warnings[:_MOST_ROWS]]
     parts = [
@@ -35,7 +38,9 @@ def describe(summary: dict[str, Any]) -> str:
         _estimates("parameter", list(parameters), summary),
         _estimates("at the end", others, summary),
         _capped(["score", *_SCORES.values()], groups, len(groups)),
-        _capped(["against readings", "RMSE", "samples"], sensors, len(sensors)),
+        _capped(
+            ["against readings", "RMSE", "samples", *(["NIS", "correlation"] if checks else [])], sensors, len(sensors)
+        ),
         "\n".join(notes) + _remainder(len(warnings)),
     ]
     return "\n\n".join(part for part in parts if part)

@@ -50,13 +50,13 @@ def _named_files(node: Section | Items, seen: set[Path]) -> Iterator[Path]:
                 seen.add(path.resolve())
                 yield path
                 if path.suffix == ".py":
-                    yield from _imported_neighbours(path)
+                    yield from imported_neighbours(path)
                 elif path.suffix in (".yaml", ".yml"):
                     with suppress(InputError):
                         yield from _named_files(read_document(path), seen)
 
 
-def _imported_neighbours(path: Path) -> list[Path]:
+def imported_neighbours(path: Path) -> list[Path]:
     from modulefinder import ModuleFinder
 
     finder = ModuleFinder([str(path.parent)])

@@ -1,0 +1,131 @@
+"""Checks on a filter that need no truth: are its surprises of the size it expects, and unrelated to each other?"""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from .layout import Floats, Layout, Rows
+
+LAGS = 10
+FEWEST = 30  # readings that say anything about a sensor
+UNLIKELY = 1e-4  # a chance below which a misfit is not put down to luck, shared among the sensors
+WORST_NIS, WORST_CORRELATION, UNINFORMED = 2.0, 0.3, 0.9  # and sizes below which it does not matter
+_MOST_NAMES = 4
+
+
+def chi_square_tail(value: float, freedom: float) -> float:
+    """The chance of a larger chi-square, by Wilson and Hilferty's cube root."""
+    spread = 2 / (9 * freedom)
+    return 0.5 * math.erfc(((value / freedom) ** (1 / 3) - 1 + spread) / math.sqrt(2 * spread))
+
+
+class Diagnostics:
+    """Sums each sensor's normalized innovations. Lags count its own readings, however far apart they lie."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout, count = layout, len(layout.sensors)
+        self.count, self.dropped, self.sums, self.squares = np.zeros((4, count))
+        self.products, self.recent = np.zeros((2, LAGS, count))
+        self._parameters = np.flatnonzero([column.kind == "parameter" for column in layout.columns])
+        self.last_std = np.full(len(self._parameters), np.nan)
+
+    def add(self, rows: Rows) -> None:
+        if rows.innovations is None or rows.std is None or not len(rows.time):
+            return
+        self.last_std = rows.std[-1, self._parameters]
+        used = np.isfinite(rows.innovations)
+        values, counts = np.where(used, rows.innovations, 0), used.sum(axis=0)
+        if not used.all():
+            values = np.take_along_axis(values, np.argsort(~used, axis=0, kind="stable"), axis=0)
+        self.dropped += np.isinf(rows.innovations).sum(axis=0)
+        self.count += counts
+        self.sums += values.sum(axis=0)
+        self.squares += np.einsum("ij,ij->j", values, values)
+        series = np.vstack([self.recent, values])
+        for lag in range(1, LAGS + 1):
+            self.products[lag - 1] += np.einsum("ij,ij->j", values, series[LAGS - lag : -lag])
+        self.recent = np.take_along_axis(series, counts + np.arange(LAGS)[:, None], axis=0)
+
+    def result(self, log_likelihood: float, priors: Mapping[str, float]) -> dict[str, Any]:
+        """`priors` has the first standard deviation of each parameter that was to be learned and does not drift."""
+        with np.errstate(all="ignore"):
+            means, sizes, correlations = self.sums / self.count, self.squares / self.count, self.products / self.squares
+            weights = self.count * (self.count + 2) / (self.count - np.arange(1, LAGS + 1)[:, None])
+            ljung_box = np.sum(weights * correlations**2, axis=0)
+        sensors = {
+            name: {
+                "count": int(self.count[i]),
+                "mean": _number(means[i]),
+                "nis": _number(sizes[i]),
+                "autocorrelation": [_number(value) for value in correlations[:, i].round(4).tolist()],
+                "whiteness_p": chi_square_tail(ljung_box[i], LAGS)
+                if self.count[i] >= FEWEST and self.squares[i]
+                else None,
+                "dropped": int(self.dropped[i]),
+            }
+            for i, name in enumerate(self._layout.sensors)
+        }
+        stds = dict(
+            zip((self._layout.columns[i].name for i in self._parameters.tolist()), self.last_std.tolist(), strict=True)
+        )
+        parameters = {
+            name: {"prior_std": prior, "std": _number(stds[name]), "informed": stds[name] < UNINFORMED * prior}
+            for name, prior in priors.items()
+        }
+        pooled = float(self.squares.sum() / self.count.sum()) if self.count.any() else None
+        return {"log_likelihood": log_likelihood, "mean_nis": pooled, "sensors": sensors, "parameters": parameters}
+
+
+def _number(value: float | Floats) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+def _listed(entries: list[str]) -> str:
+    more = f" and {len(entries) - _MOST_NAMES:,} more" if len(entries) > _MOST_NAMES else ""
+    return ", ".join(entries[:_MOST_NAMES]) + more
+
+
+def diagnose(diagnostics: Mapping[str, Any]) -> Iterator[str]:
+    """Warnings in plain words, each with its remedy."""
+    judged = {name: one for name, one in diagnostics["sensors"].items() if one["count"] >= FEWEST}
+    rare = UNLIKELY / max(len(judged), 1)
+    large, small, patterned = [], [], []
+    for name, one in sorted(judged.items(), key=lambda entry: -(entry[1]["nis"] or 0)):
+        size = math.inf if one["nis"] is None else one["nis"]
+        tail = chi_square_tail(size * one["count"], one["count"])
+        if size > WORST_NIS and tail < rare:
+            large.append(f"{name} ({math.sqrt(size):.2g} times)")
+        elif size < 1 / WORST_NIS**2 and 1 - tail < rare:
+            small.append(f"{name} ({math.sqrt(size):.2g} times)")
+        first = one["autocorrelation"][0] or 0
+        if abs(first) > WORST_CORRELATION and (one["whiteness_p"] or 0) < rare:
+            patterned.append(f"{name} (correlation {first:.2f})")
+    if large:
+        yield (
+            f"Readings stray further than predicted, so error bars are too narrow: {_listed(large)}. "
+            "Check the model, or raise the sensor's std or the process noise; `cosigma fit` can choose them."
+        )
+    if small:
+        yield (
+            f"Readings stray less than predicted, so error bars are too wide: {_listed(small)}. "
+            "Lower the sensor's std or the process noise; `cosigma fit` can choose them."
+        )
+    if patterned:
+        yield (
+            f"One prediction's error foretells the next, so the filter misses something: {_listed(patterned)}. "
+            "Look for an effect that the model lacks, or let `cosigma fit` choose the process noise."
+        )
+    dropped = [
+        f"{name} ({one['dropped']:,} of {one['dropped'] + one['count']:,})"
+        for name, one in diagnostics["sensors"].items()
+        if one["dropped"]
+    ]
+    if dropped:
+        yield f"Gates dropped readings as outliers: {_listed(dropped)}. If many, widen the gate or check the model."
+    if idle := [name for name, one in diagnostics["parameters"].items() if not one["informed"]]:
+        yield (
+            f"The data did not inform {_listed(idle)}: the error bar is about that of the prior, or wider. "
+            "Excite the plant more, add a sensor that depends on it, or take it out of `prior`."
+        )

@@ -1,0 +1,70 @@
+"""Input that is far too large is refused before it costs anything, and the schema fits what is shipped."""
+
+import json
+
+import jsonschema
+import pytest
+from click.testing import CliRunner
+from cosigma.blocks import InputError
+from cosigma.models.signals import constant
+from cosigma.orchestrator import Graph
+from cosigma.scenarios import Scenario, load
+from cosigma.scenarios.builder import LIBRARY
+from cosigma.scenarios.cli import main
+from cosigma.scenarios.document import read_document
+
+TIME = "time: {step: 1, stop: 1}\n"
+ONE = "blocks: {a: signals.constant}\n"
+
+
+def doubling(levels, substeps=1):
+    graph = Graph({"a": constant})
+    for _ in range(levels):
+        inner, graph = graph, Graph()
+        for name in "ab"[: 2 if substeps == 1 else 1]:
+            graph.add(name, inner, substeps=substeps)
+    return graph
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time: {step: 1e-12, stop: 1e6}\n" + ONE,
+        TIME + "blocks: {a: " + "{graph: {blocks: {a: " * 40 + "signals.constant" + "}}}" * 40 + "}",
+        TIME
+        + ONE
+        + "variables:\n  a0: &a0 [1, 1]\n"
+        + "".join(f"  a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(60)),
+        TIME + "blocks: {a: {model: {outputs: {y: " + "(" * 500 + "1" + ")" * 500 + "}}}}",
+        TIME + "blocks: {a: {model: {outputs: {y: " + "t+" * 300_000 + "1}}}}",
+    ],
+    ids=["steps", "nesting", "aliases", "depth", "length"],
+)
+def test_a_file_beyond_a_limit(write, text):
+    with pytest.raises(InputError, match=r"limit|nests over|may have"):
+        load(write("big.yaml", text)).check()
+
+
+def test_files_that_double_at_each_level(write):
+    write("g0.yaml", ONE)
+    for i in range(30):
+        write(f"g{i + 1}.yaml", TIME + f"blocks: {{a: {{graph: g{i}.yaml}}, b: {{graph: g{i}.yaml}}}}")
+    with pytest.raises(InputError, match="limit"):
+        load("g30.yaml").check()
+
+
+@pytest.mark.parametrize("graph", [doubling(30), doubling(4, substeps=1000)], ids=["blocks", "substeps"])
+def test_a_graph_beyond_a_limit(graph):
+    with pytest.raises(InputError, match="limit"):
+        Scenario(graph, time={"step": 1, "stop": 1}).check()
+
+
+def test_the_schema_accepts_the_shipped_files_and_finds_a_misspelling():
+    schema = json.loads(CliRunner().invoke(main, ["schema"]).output)
+    jsonschema.Draft202012Validator.check_schema(schema)
+    for path in LIBRARY.rglob("*.yaml"):
+        if "outputs" not in (document := read_document(path)) or "blocks" in document:
+            jsonschema.validate(document, schema)
+    for fault in ({"estimater": "ukf"}, {"integrator": "rk5"}, {"prior": {"x": {"sd": 1}}}):
+        with pytest.raises(jsonschema.ValidationError):
+            jsonschema.validate({"blocks": {"a": {"model": "m", **fault}}}, schema)
