@@ -99,6 +99,7 @@ def test_the_error_bars_cover_what_a_poor_law_misses(tmp_path):
     def coverage(changes):
         truth = {"model": "mechanical.spring_damper", "set": {"k_cubic": 1e9}}
         changes = {"law": tmp_path / "law.yaml", "blocks.link.truth": truth, **changes}
+        changes |= {"noise.std": 1e-4, "sensor.std": 1e-3}  # so that no generous noise covers for the law
         runs = [load("chain4", changes, seed).run() for seed in (11, 12, 13, 14)]
         names = ["left.x2", "left.v2", "right.x3", "right.v3"]
         return np.mean([abs(r.table[n] - r.truth[n]) < 1.96 * r.table[f"{n}.std"] for r in runs for n in names])

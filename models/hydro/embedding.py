@@ -10,6 +10,7 @@ from ...blocks.errors import Fault, refuse
 from ...orchestrator import Graph
 from ...orchestrator.diagram import Part
 from ...orchestrator.partition import stiff_partition
+from .. import signals
 from ..grid.cases import read_case
 from ..grid.equilibrium import equilibrium
 from ..grid.laws import terminal
@@ -72,6 +73,8 @@ def power_system(
             values |= {f"theta_{bus}": angles[bus], f"Omega_{bus}": injections[bus]}
             values |= {f"d_{bus}": load_damping} if bus in light else {f"m_{bus}": swing[0], f"d_{bus}": swing[1]}
         wiring.add_cluster(f"buses{number}", members, light, **{**(each or {}), "set": values})
+    wiring.graph.add("demand", signals.sum)  # the rise in load, per unit
+    wiring.graph.connect(*(f"load{number}.y -> demand.minus" for number in range(1, len(load_steps) + 1)))
     if total := {bus: injections[bus] for bus in generators if injections[bus] > 0}:
         wiring.add_centre(total)
     return wiring.finish()

@@ -36,7 +36,7 @@ output:
   plot: [unit1.rotation.n, unit1.governor.x_n, unit1.hydraulics.q, unit1.rotation.delta, unit1.runner.alpha, unit1.runner.K_seal]
   figures:
     load-step:
-      - {variables: load*.y, title: Change of injection}
+      - {variables: demand.y, title: Rise in load}
       - {variables: terminal*.P, title: Electrical torque}
       - {variables: n, title: Speed deviation}
       - {variables: x_n, title: Needle}
@@ -51,7 +51,7 @@ variants:
     buses1.process_noise.Omega_9: {std: 0.1, true_std: 0}
     buses1.sensors: {theta_4: 1e-4, theta_8: 1e-4, theta_9: 1e-4}
     blocks.injection: signals.sum
-    connections: [buses1.Omega_9 -> injection.u, load1.y -> injection.u, load2.y -> injection.u]
+    connections: [buses1.Omega_9 -> injection.u, demand.y -> injection.minus]
     metrics.groups.injection: {variables: injection.y}
     output.figures.load-step.0: {variables: injection.y, title: Injection at bus 9}
   case39:
