@@ -274,7 +274,7 @@ class _Parser:
             raise _refusal(place, f"the tag {event.tag} is not supported; remove it or put the text in quotes")
         value: Any
         if isinstance(event, yaml.ScalarEvent):
-            value = event.value.replace(_OPEN, "{").replace(_CLOSE, "}")
+            value = re.sub(rf"\${_OPEN}([\w. -]+){_CLOSE}", r"${\1}", event.value)
             quoted = event.tag.endswith(("str", "!")) if event.tag else event.style
             value = value if as_text or quoted else _scalar(value)
         elif isinstance(event, yaml.SequenceStartEvent):
