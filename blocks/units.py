@@ -8,7 +8,12 @@ from .errors import InputError
 
 MAX_LENGTH = 100
 # Spellings of loggers and of Modelica. To pint, "deg C" is an angle times a charge, and "m.s-1" is not a unit.
+_CASED = {
+    unit.lower(): unit
+    for unit in ["kW", "kN", "kV", "kA", "kJ", "kPa", "kHz", "kg", "km", "Hz", "bar", "psi", "rpm", "rad", "min"]
+}
 _SPELLINGS = [
+    (rf"(?i)\b({'|'.join(_CASED)})\b", lambda found: _CASED[found[0].lower()]),
     (r"(?i)(?:°|º|\bdeg(?:rees?)?\.?)[ _]*([CF])(?:elsius|ahrenheit)?\b", lambda found: f"deg{found[1].upper()}"),
     (r"(?<=[A-Za-z)])\.(?=[A-Za-z(])", "*"),
     (r"(?<=[A-Za-z])(-?[2-4]|-1)\b", r"**\1"),
@@ -39,10 +44,6 @@ def _parsed(text: str) -> Any:
         return None
 
 
-def is_unit(text: str) -> bool:
-    return _parsed(text) is not None
-
-
 def conversion(source: str | None, target: str | None) -> tuple[float, float]:
     """The gain and offset that turn a value in one unit into the other. A missing unit agrees with any."""
     if not source or not target or source == target:
@@ -52,8 +53,8 @@ def conversion(source: str | None, target: str | None) -> tuple[float, float]:
     ):
         source, target = (f"deg{text}" if text in ("C", "F") else text for text in (source, target))
     for text in (source, target):
-        if not is_unit(text):
-            raise InputError(f"'{text:.60}' is not a unit that can be converted; spell both alike, or use SI symbols")
+        if _parsed(text) is None:
+            raise InputError(f"'{text:.60}' is not a known unit; correct it")
     quantity, one, other = _registry().Quantity, _parsed(source), _parsed(target)
     try:
         offset = float(quantity(0.0, one).to(other).magnitude)

@@ -7,32 +7,22 @@ import numpy as np
 
 from ..blocks.errors import Fault, InputError, refuse
 from ..blocks.model import Array
-from ..blocks.units import conversion, is_unit
+from ..blocks.units import conversion
 from ..orchestrator.netlist import Netlist
 
 UnitOf = Callable[[str], str | None]
 
 
 class ColumnUnits:
-    """`found` gives the unit of a "source.column", and `declared` gives it only if the scenario states it.
+    """`unit_of` gives the unit of a "source.column"."""
 
-    A label in a file may be anything, so one that is no unit earns a warning and not a refusal.
-    """
-
-    def __init__(self, found: UnitOf, declared: UnitOf) -> None:
-        self._found, self._declared = found, declared
-        self.notes: dict[str, str] = {}
+    def __init__(self, unit_of: UnitOf) -> None:
+        self._unit_of = unit_of
         self._faults: list[Fault] = []
         self._gains = self._offsets = np.empty(0)
 
     def conversion(self, column: str, unit: str | None) -> tuple[float, float]:
-        own = self._found(column) if unit else None
-        if own and own != unit and not self._declared(column) and not is_unit(own):
-            self.notes[column] = (
-                f"The unit '{own}' of {column} is not known, so it is read as {unit}; state it under `columns`."
-            )
-            return 1.0, 0.0
-        return conversion(own, unit)
+        return conversion(self._unit_of(column) if unit else None, unit)
 
     def adapt(self, netlists: Iterable[Netlist]) -> None:
         """Put the conversions on the wires, and note those of the first netlist's sensors."""

@@ -27,7 +27,7 @@ class AnyReadings(Readings):
 
     def __init__(self, sources: Collection[str]) -> None:
         self.sources = sources
-        self.units = ColumnUnits(lambda column: None, lambda column: None)
+        self.units = ColumnUnits(lambda column: None)
 
     def __contains__(self, name: object) -> bool:
         source, dot, _ = str(name).partition(".")
@@ -68,7 +68,7 @@ class FirstReadings(AnyReadings):
         self.data = data
         self.found: dict[str, float] = {}
         self._units: dict[str, str | None] = {}
-        self.units = ColumnUnits(self._units.get, lambda column: None)
+        self.units = ColumnUnits(self._units.get)
 
     def __getitem__(self, name: str) -> float:
         if name not in self.found:
@@ -145,10 +145,6 @@ class Feed:
     def unit(self, column: str) -> str | None:
         source, _, name = column.partition(".")
         return self.records[source].unit(name)
-
-    def declared_unit(self, column: str) -> str | None:
-        source, _, name = column.partition(".")
-        return self.records[source].declared_unit(name)
 
     def times(self) -> Iterator[Array]:
         if not self.records:

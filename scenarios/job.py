@@ -35,9 +35,10 @@ LARGEST_JUDGED_TRUTH = 20_000  # variables; a merged model takes long to assembl
 class Job:
     """Making one checks everything and steps nothing. `rows` then runs it."""
 
-    def __init__(self, scenario: "Scenario", command: Command = "run") -> None:
+    def __init__(self, scenario: "Scenario", command: Command = "run", like: "Job | None" = None) -> None:
+        """A job `like` this one but for its numbers lends its open records, and its verdict on the step."""
         self.scenario, self.command = scenario, command
-        self._readings = FirstReadings(scenario.data)
+        self._readings: FirstReadings = like._readings if like else FirstReadings(scenario.data)
         netlist = self._estimator()
         self.sensors = netlist.sensors
         self.synthetic = _is_synthetic(netlist)
@@ -56,8 +57,9 @@ class Job:
             )
         refuse(fault for one in (netlist, self.truth) if one for fault in period_faults(one, scenario.time.step))
         self.inputs = sorted({*netlist.externals, *(self.truth.externals if self.truth else ())})
-        self.feed = Feed(scenario.data, scenario.time, self.inputs, [sensor.source for sensor in self.sensors.values()])
-        self._units = ColumnUnits(self.feed.unit, self.feed.declared_unit)
+        sources = [sensor.source for sensor in self.sensors.values()]
+        self.feed: Feed = like.feed if like else Feed(scenario.data, scenario.time, self.inputs, sources)
+        self._units = ColumnUnits(self.feed.unit)
         self._units.adapt(filter(None, (netlist, self.truth)))
         self.netlist = centralize(netlist)
         self.truth = self.truth and centralize(self.truth, everything=True)
@@ -67,13 +69,12 @@ class Job:
         self.layout = Layout(columns, list(self.sensors), true, command == "run", self.feed.start, self.feed.stop)
         self.warnings = [
             *self.feed.notes,
-            *self._units.notes.values(),
             *self.netlist.warnings,
             *Messages(self.netlist, scenario.seed).warnings(),
         ]
         if any(window.misses(self.layout) for window in (scenario.metrics, *scenario.metrics.groups.values())):
             self.warnings.append("A window under 'metrics' lies outside the run, so its scores cover the whole run.")
-        self._step_warnings = self._judge_step()
+        self._step_warnings: list[str] = like._step_warnings if like else self._judge_step()
         self.warnings += self._step_warnings
         self.timing = {"estimate_s": 0.0, "steps": -1}
 

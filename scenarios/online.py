@@ -41,9 +41,7 @@ class Online:
     ) -> None:
         """`found` gives the unit that a column's header states, where the scenario states none."""
         self.scenario = scenario
-        self._units = ColumnUnits(
-            lambda name: self.column(name).unit or found(name), lambda name: self.column(name).unit
-        )
+        self._units = ColumnUnits(lambda name: self.column(name).unit or found(name))
         self._graph, self._replaced = _without_replaced_wires(scenario)
         first = _FirstRow(scenario, {} if typical is None else typical)
         self.netlist = self._flatten(first)

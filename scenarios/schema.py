@@ -11,7 +11,7 @@ from .results import MetricSettings, OutputSettings
 
 VERSION = 1
 
-_Version = Annotated[Literal[1], Field(description="The version of the file format.")]
+_Version = Annotated[Literal[1, "1"], Field(description="The version of the file format.")]
 _Arguments = Annotated[
     dict[str, Any], Field(alias="with", description="Arguments of a function, or of a file's variables.")
 ]

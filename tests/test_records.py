@@ -109,9 +109,9 @@ def test_units_holds_and_repeated_stamps(load):
     columns = {"b": {"column": 3, "unit": "K", "hold": "linear"}}
     record = load("Time [min],A (°C),B\n1,,5\n2,1,6\n2,2,\n3,3,7\n".encode("cp1252"), ["a", "b"], columns=columns)
     assert (record.rows, record.start, record.stop, record.origin, record.first("a")) == (3, 60, 180, None, 2)
-    assert [(record.unit(n), record.declared_unit(n), record.hold(n)) for n in "ab"] == [
-        ("°C", None, "constant"),
-        ("K", "K", "linear"),
+    assert [(record.unit(n), record.hold(n)) for n in "ab"] == [
+        ("°C", "constant"),
+        ("K", "linear"),
     ]
     assert_array_equal(record.read(1, 1)[1], [[2, 6]])
     assert "repeated" in record.notes[0]

@@ -1,7 +1,9 @@
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from cosigma.blocks import InputError, define
-from cosigma.blocks.units import conversion, is_unit
+from cosigma.blocks.units import conversion
 from cosigma.orchestrator import Graph
 from cosigma.scenarios import Scenario, load
 from cosigma.scenarios.online import Online
@@ -26,6 +28,7 @@ ROOM = """
     "source, target, gain, offset",
     [
         ("MW", "kW", 1000, 0),
+        ("KW", "W", 1000, 0),
         ("°C", "K", 1, 273.15),
         ("deg F", "degC", 5 / 9, -160 / 9),
         ("C", "degC", 1, 0),
@@ -56,7 +59,9 @@ def test_unlike_units_are_refused(source, target):
 @settings(derandomize=True, max_examples=200, deadline=None)
 @given(st.text("mskgN*/^()-.0129 ", max_size=12))
 def test_any_text_is_judged_without_a_crash(text):
-    assert is_unit(text) in (True, False)
+    with suppress(InputError):
+        gain, _ = conversion(text, "m")
+        assert gain == pytest.approx(1 / conversion("m", text)[0])
 
 
 @pytest.mark.parametrize("master", [{}, {"messages": "variance"}, {"centralized": True}])
@@ -80,10 +85,12 @@ def test_columns_in_other_units_give_the_same_estimates(write):
     np.testing.assert_allclose(rows, plain["r.T"])
 
 
-def test_a_column_in_a_wrong_unit_is_refused_and_an_odd_label_is_not(write):
+def test_a_column_in_a_wrong_unit_or_with_an_odd_label_is_refused(write):
     scenario = write("room.yaml", ROOM)
     write("log.csv", "time,T,P (m)\n0,20,1\n1,21,1\n")
     with pytest.raises(InputError, match=r"r\.P reads log\.P"):
         load(scenario).check()
     write("log.csv", "time,T (north wall),P\n0,20,1\n1,21,1\n")
-    assert "north wall" in load(scenario).check()[0]
+    with pytest.raises(InputError, match="north wall"):
+        load(scenario).check()
+    assert load(scenario, {"data.log.columns.T.unit": "degC"}).check() == []

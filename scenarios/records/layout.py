@@ -156,7 +156,7 @@ def _unnamed_header(rows: Sequence[Row], source: Source) -> Row | None:
 
 
 def _split_unit(header: str) -> tuple[str, str | None]:
-    if bracketed := _UNIT.fullmatch(header):
+    if bracketed := _UNIT.fullmatch(unicodedata.normalize("NFKC", header)):
         return bracketed[1], (bracketed[2] or bracketed[3] or "").strip() or None
     if (timed := _TIME_UNIT.fullmatch(header)) and timed[1].lower().replace("_", " ") in (*_TIME_NAMES, "elapsed"):
         # 'T_s' is a surface temperature as often as a time.

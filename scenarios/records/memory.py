@@ -35,9 +35,6 @@ class TableRecord:
     def unit(self, name: str) -> None:
         return None
 
-    def declared_unit(self, name: str) -> None:
-        return None
-
     def hold(self, name: str) -> str:
         return "constant"
 

@@ -51,13 +51,9 @@ class Record:
                 "column's last reading; if the clock is coarser than the sampling, give 'period' in place of 'time'"
             )
 
-    def declared_unit(self, name: str) -> str | None:
-        """The unit given under `columns`."""
-        return self._source.column(name).unit
-
     def unit(self, name: str) -> str | None:
         """The declared unit, or else the one in the file's unit row or header."""
-        return self.declared_unit(name) or self._units[name]
+        return self._source.column(name).unit or self._units[name]
 
     def hold(self, name: str) -> str:
         return self._source.column(name).hold or self._source.hold
