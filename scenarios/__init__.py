@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .fitting import Fit, fit
     from .loader import load
     from .results import read_summary, read_table
     from .runner import Result
@@ -11,9 +12,11 @@ if TYPE_CHECKING:
     from .screening import screen
     from .studies import Study, study
 
-__all__ = ["Result", "Scenario", "Study", "load", "read_summary", "read_table", "screen", "study"]
+__all__ = ["Fit", "Result", "Scenario", "Study", "fit", "load", "read_summary", "read_table", "screen", "study"]
 
 _HOMES = {
+    "Fit": "fitting",
+    "fit": "fitting",
     "Result": "runner",
     "Scenario": "scenario",
     "Study": "studies",

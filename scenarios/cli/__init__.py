@@ -13,6 +13,7 @@ COMMANDS = {
     "schema": "listing",
     "run": "running",
     "simulate": "running",
+    "fit": "fitting",
     "study": "studying",
     "check": "running",
     "screen": "screening",

@@ -1,0 +1,24 @@
+"""Tanks that drain by Torricelli's law."""
+
+from ..blocks.equations import define
+from ..blocks.model import Variable
+
+__all__ = ["tank"]
+
+tank = define(
+    "fluid.tank",
+    description="A tank, fed by a pump and by other tanks, that drains through its floor and overflows at its top.",
+    states={"level": 1},
+    inputs={"pump": 0, "inflow": Variable(sum=True)},
+    parameters={
+        "k": Variable(0.05, min=0),
+        "gain": Variable(1, min=0),
+        "offset": 0,  # the level of the empty tank, on its sensor's scale
+        "top": 10,
+        "share": Variable(1, min=0, max=1),  # of the spill, that goes where the outflow goes
+        "lag": Variable(2, "s", min=0),  # the last of the filling takes this long, which keeps the rate continuous
+    },
+    let={"net": "gain*pump + inflow - outflow", "rise": "min(net, (top - level)/lag)"},
+    derivatives={"level": "rise"},
+    outputs={"outflow": "k*sqrt(max(level - offset, 0))", "spill": "net - rise", "discharge": "outflow + share*spill"},
+)
