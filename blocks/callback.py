@@ -1,6 +1,5 @@
 """Lets the compiled master call a block that is written in Python."""
 
-import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from .compiled.memory import padded
 from .compiled.noise import seed_of
 from .gaussian import Gaussian
-from .interface import Block
+from .interface import Block, Snapshot
 from .model import Array
 from .protocol import (
     FULL,
@@ -145,11 +144,12 @@ class CallbackCore(Core):
             self.block.set(name, value)
 
     def get_state(self) -> Any:
-        return self.block.get_state(), copy.deepcopy((self.parameters, self.random, self.unit_errors))
+        snapshot, random = self.block.get_state(), self.random.bit_generator.state
+        return snapshot.time, snapshot.state, random, self.parameters.copy(), self.unit_errors.copy()
 
     def set_state(self, state: Any) -> None:
-        self.block.set_state(state[0])
-        self.parameters, self.random, self.unit_errors = copy.deepcopy(state[1])
+        self.block.set_state(Snapshot(*state[:2]))
+        self.random.bit_generator.state, self.parameters[:], self.unit_errors[:] = state[2:]
 
     def terminate(self) -> None:
         self.block.terminate()

@@ -1,6 +1,7 @@
 """The one master: it steps a netlist through rows of times, inputs and readings."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,7 +40,9 @@ class Master:
         self._start, self._advance, self._settle = (Program(frames, self._dispatcher) for _ in range(3))
         write_start(self._start, netlist)
         write_settle(self._settle, netlist)
-        self._memory = [frames.frame("now"), frames.stds, *write_advance(self._advance, netlist)]
+        memory = write_advance(self._advance, netlist)
+        self._remembered = [frames.frame("now"), *{id(frame): frame for _, frame in memory}.values()]
+        self._common = [frames.frame("now")[: len(netlist.externals)], *(clock for clock, _ in memory)]
 
         owners = [netlist.owner(name) for name in names]
         self._unknown = [i for i, (leaf, _) in enumerate(owners) if leaf in self.messages.unknown]
@@ -114,22 +117,36 @@ class Master:
         self.frames.cores[leaf].assign(own, value)
 
     def log_likelihood(self) -> float:
-        return sum(core.log_likelihood() for core in self.frames.cores.values())
+        return math.fsum(core.log_likelihood() for core in self.frames.cores.values())
 
-    def get_state(self) -> Any:
-        cores = [core.get_state() for core in self.frames.cores.values()]
-        return self.time, [array.copy() for array in self._memory], cores
+    def get_state(self) -> dict[str, Any]:
+        """Under `blocks`, by path, each has its own state and what it shows to the others."""
+        blocks = {
+            leaf.path: (core.get_state(), [part.copy() for part in self._shown_by(leaf)])
+            for leaf, core in self.frames.cores.items()
+        }
+        return {"time": self.time, "common": [array.copy() for array in self._common], "blocks": blocks}
 
-    def set_state(self, state: Any) -> None:
+    def set_state(self, state: Mapping[str, Any]) -> None:
         """Return to a state that this master, or a started one of the same netlist, gave."""
-        time, arrays, cores = state
-        self._run.put(t0=time, t1=time)
-        for array, saved in zip(self._memory, arrays, strict=True):
-            array[:] = saved
-        for core, saved in zip(self.frames.cores.values(), cores, strict=True):
-            core.set_state(saved)
+        self._run.put(t0=state["time"], t1=state["time"])
+        _fill(self._common, state["common"])
+        for leaf, core in self.frames.cores.items():
+            own, shown = state["blocks"][leaf.path]
+            core.set_state(own)
+            _fill(self._shown_by(leaf), shown)
+
+    def _shown_by(self, leaf: Leaf) -> list[Array]:
+        frames, core = self.frames, self.frames.cores[leaf]
+        regions = (frame[frames.region[leaf] :][: core.region] for frame in self._remembered)
+        return [frames.stds[frames.std_at[leaf] :][: core.cov_at], *regions]
 
     def terminate(self) -> None:
         self._dispatcher.close()
         for core in self.frames.cores.values():
             core.terminate()
+
+
+def _fill(arrays: Sequence[Array], saved: Sequence[Array]) -> None:
+    for array, values in zip(arrays, saved, strict=True):
+        array[:] = values

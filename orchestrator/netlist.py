@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import Literal
 
-from ..blocks import Variable
+from ..blocks import Block, Estimator, Variable
 from ..blocks.errors import Key
 from ..blocks.model import Face
 from ..blocks.settings import Sensor
@@ -32,6 +32,11 @@ class Leaf:
     @property
     def face(self) -> Face:
         return self.setup.subject.face
+
+    @property
+    def runs_python(self) -> bool:
+        """Whether its steps call a user's own code."""
+        return getattr(type(self.setup.subject), "core", None) is Block.core or isinstance(self.setup.method, Estimator)
 
 
 @dataclass(frozen=True, slots=True)

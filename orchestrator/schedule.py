@@ -48,8 +48,8 @@ def write_settle(program: Program, netlist: Netlist) -> None:
     program.evaluate(all_tasks(leaves, levels), now, now, 1, FULL, reporting=True)
 
 
-def write_advance(program: Program, netlist: Netlist) -> list[Array]:
-    """Take one step. It gives the arrays in which the schedules remember earlier steps."""
+def write_advance(program: Program, netlist: Netlist) -> list[tuple[Array, Array]]:
+    """Take one step. It gives the clock and the frame of each schedule that remembers an earlier step."""
     root = _Stepper(program, netlist.root, 0)
     root.step((0, 1), True, None)
     return root.memory()
@@ -115,9 +115,9 @@ class _Stepper:
     def frame(self, role: str) -> Array:
         return self.frames.frame(role, self.depth)
 
-    def memory(self) -> list[Array]:
-        own = [self.clock, self.frame("earlier")] if self.settings.schedule == "ab2" else []
-        return own + [array for member in self.members if isinstance(member, _Stepper) for array in member.memory()]
+    def memory(self) -> list[tuple[Array, Array]]:
+        own = [(self.clock, self.frame("earlier"))] if self.settings.schedule == "ab2" else []
+        return own + [pair for member in self.members if isinstance(member, _Stepper) for pair in member.memory()]
 
     def step(self, span: Interval, real: bool, outside: _Outside | None) -> None:
         program, now, sweeps = self.program, self.frame("now"), self.settings.sweeps

@@ -17,6 +17,7 @@ __all__ = [
     "Place",
     "Section",
     "assign",
+    "document_text",
     "locate",
     "parse_value",
     "read_document",
@@ -165,9 +166,12 @@ def locate(document: Section, key: Key) -> Place:
 
 
 def write_document(document: dict[str, Any], path: Path) -> None:
-    """Write plain YAML that reads back equal."""
-    text = yaml.dump(document, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None, width=120)
-    path.write_text(text, encoding="utf-8")
+    path.write_text(document_text(document), encoding="utf-8")
+
+
+def document_text(document: dict[str, Any]) -> str:
+    """Plain YAML that reads back equal."""
+    return yaml.dump(document, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None, width=120)
 
 
 def _refusal(place: Place, message: str) -> InputError:

@@ -1,9 +1,10 @@
 """A scenario made ready to run, and the stream of rows that it gives."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator, Mapping
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, Literal
+from itertools import islice
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from ..orchestrator.schedule import check_schedule
 from ..orchestrator.stability import step_warnings
 from .column_units import ColumnUnits
 from .feed import Feed, FirstReadings, Stretch
+from .report.outline import Box, outline
 from .results import Column, Layout, Rows
 
 if TYPE_CHECKING:
@@ -61,6 +63,7 @@ class Job:
         self.feed: Feed = like.feed if like else Feed(scenario.data, scenario.time, self.inputs, sources)
         self._units = ColumnUnits(self.feed.unit)
         self._units.adapt(filter(None, (netlist, self.truth)))
+        self.outline: Box = like.outline if like else outline(netlist, scenario.name)
         self.netlist = centralize(netlist)
         self.truth = self.truth and centralize(self.truth, everything=True)
         check_schedule(self.netlist.root)
@@ -115,41 +118,58 @@ class Job:
             if leaf.setup.sensors and leaf.setup.prior.get(name) and not leaf.setup.noise.get(name)
         }
 
-    def rows(self) -> Iterator[Rows]:
+    @property
+    def runs_python(self) -> bool:
+        return any(leaf.runs_python for netlist in (self.netlist, self.truth) if netlist for leaf in netlist.leaves)
+
+    def get_state(self) -> dict[str, Any]:
+        """All that `rows` needs to go on after the stretch that it last gave."""
+        masters = [driven.master.get_state() for driven in self._driven]
+        return {"masters": masters, "chunk": self._rows_at_once, **self.timing}
+
+    def rows(self, state: Mapping[str, Any] | None = None) -> Generator[Rows, None, None]:
         try:
-            yield from self._rows()
+            yield from self._rows(state)
         except RunError as error:
             raise RunError("\nwarning: ".join([str(error), *self._step_warnings])) from error.__cause__
 
-    def _rows(self) -> Iterator[Rows]:
+    def _rows(self, state: Mapping[str, Any] | None) -> Iterator[Rows]:
         seed, layout = self.scenario.seed, self.layout
         names = [column.name for column in layout.columns]
         true_names = [names[i] for i in layout.true_columns]
         with ExitStack() as stack:
-            self.master = _Driven(Master(self.netlist, seed, names), self.inputs, stack)
+            main = _Driven(Master(self.netlist, seed, names), self.inputs, stack)
             truth = self.truth and _Driven(
                 Master(self.truth, seed, true_names), self.inputs, stack, "in the simulated truth, "
             )
             sensed = np.searchsorted(layout.true_columns, layout.sensed) if truth else layout.sensed
-            noise, done = _SensorNoise(self), 0
-            for stretch in self.feed.stretches(self._chunk()):
+            self._driven = [main, truth] if truth else [main]
+            self._rows_at_once = state["chunk"] if state else self._chunk()
+            noise, done, stretches = _SensorNoise(self), 0, self.feed.stretches(self._rows_at_once)
+            if state:
+                first, done, main.seconds = next(stretches), state["steps"] + 1, state["estimate_s"]
+                for driven, saved in zip(self._driven, state["masters"], strict=True):
+                    driven.start(first)
+                    driven.master.set_state(saved)
+                stretches = islice(stretches, done // self._rows_at_once - 1, None)
+            for stretch in stretches:
                 true, readings = None, self._units.readings(stretch.readings)
                 if truth:
                     true = truth.advance(stretch).mean
                     readings = true[:, sensed] + noise.rows(done, len(true))
-                estimates = self.master.advance(stretch, readings if layout.estimated else None)
+                estimates = main.advance(stretch, readings if layout.estimated else None)
                 if not layout.estimated and self.synthetic:
                     readings = estimates.mean[:, sensed] + noise.rows(done, len(stretch.times))
                 done += len(stretch.times)
-                self.timing = {"estimate_s": self.master.seconds, "steps": done - 1}
+                self.timing = {"estimate_s": main.seconds, "steps": done - 1}
                 std, innovations = (estimates.std, estimates.innovations) if layout.estimated else (None, None)
                 yield Rows(stretch.times, estimates.mean, std, true, readings, innovations)
-            self.log_likelihood = self.master.master.log_likelihood()
+            self.log_likelihood = main.master.log_likelihood()
 
     def _chunk(self) -> int:
         """Rows that take a few megabytes and a fraction of a second, so that progress shows and Ctrl-C is heard."""
         sizes = [len(leaf.face.states) + len(leaf.setup.estimated) for leaf in self.netlist.leaves if leaf.setup.method]
-        work = sum(size**3 + 2000 for size in sizes) + 1
+        work = sum(size**3 + 2000 for size in sizes) + 10**6 * self.runs_python + 1
         return int(np.clip(min(2**19 // (len(self.layout.columns) + 1), 5e8 // work), 4, 16384))
 
 
@@ -162,14 +182,17 @@ class _Driven:
         self.started, self.seconds = False, 0.0
         stack.callback(master.terminate)
 
+    def start(self, stretch: Stretch) -> None:
+        self.master.start(stretch.times[0], stretch.inputs[0, self.columns])
+        self.started = True
+
     def advance(self, stretch: Stretch, readings: Array | None = None) -> Estimates:
         if readings is None:
             readings = np.empty((len(stretch.times), 0))
         inputs, before = stretch.inputs[:, self.columns], stretch.before[:, self.columns]
         try:
             if not self.started:
-                self.master.start(stretch.times[0], inputs[0])
-                self.started = True
+                self.start(stretch)
             began = time.perf_counter()
             estimates = self.master.advance(stretch.times, inputs, before, readings)
         except RunError as error:

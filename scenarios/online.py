@@ -56,6 +56,11 @@ class Online:
         self._master: Master | None = None
         self._held = np.full(len(self.inputs), np.nan)
 
+    @property
+    def time(self) -> float | None:
+        """That of the last row."""
+        return self._master.time if self._master else None
+
     def column(self, name: str) -> Column:
         """What the scenario says of a record's column, or of the one that a declared input replaces."""
         record, _, own = self._replaced.get(name, name).partition(".")

@@ -1,14 +1,20 @@
 """Streams a job's rows into tables, scores and plots, and sums it up."""
 
 import math
+from collections import deque
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import closing
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..blocks.errors import Fault, InputError, refuse, suggest
+from .checkpoint import progress_of, resumed
+from .fingerprint import blocks_fingerprint, fingerprint, records_fingerprint
 from .job import Job
 from .records import Source
+from .report.pages import REPORT, run_page
 from .results import (
     SUMMARY_VERSION,
     Collector,
@@ -16,20 +22,24 @@ from .results import (
     ResultFolder,
     Rows,
     Sketch,
+    as_png,
     describe,
+    draw_convergence,
     draw_estimates,
     draw_figures,
     read_table,
-    save_figure,
 )
 from .results.diagnostics import Diagnostics, diagnose
+from .results.folder import checkpoint_in, claimed
 from .results.tables import Tabulator
+from .resuming import Checkpoints
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
 PLOT = "estimates"
+Consumer = ResultFolder | Collector | Sketch | Metrics | Diagnostics
 
 
 @dataclass
@@ -85,41 +95,89 @@ def check_outputs(job: Job) -> None:
     refuse(faults)
 
 
-def carry_out(job: Job, out: Path | None, progress: bool) -> Result:
+def carry_out(job: Job, progress: bool) -> Result:
+    """Run a job, and keep its tables in memory."""
     scenario, layout = job.scenario, job.layout
     check_outputs(job)
-    metrics, sketch = Metrics(layout, scenario.metrics), Sketch(layout, scenario.output)
-    folder = out and ResultFolder(out, layout, scenario.output, sensors=not layout.estimated)
-    tables = folder or Collector(layout, scenario.output)
-    summary = summarize(job, metrics, [tables, sketch], progress)
-    if isinstance(tables, Collector):
-        return Result(summary, sketch, tables)
-    result = Result(summary, sketch, tables.out)
-    figures = draw_figures(sketch) | ({} if scenario.output.plot is False else {PLOT: result.plot()})
-    with tables.writing():
-        for name, figure in figures.items():
-            save_figure(figure, tables.staging / f"{name}.png")
-    tables.finish(summary, [Path(source.file) for source in scenario.data.values() if isinstance(source, Source)])
+    sketch, tables = Sketch(layout, scenario.output), Collector(layout, scenario.output)
+    summary = summarize(job, Metrics(layout, scenario.metrics), [tables, sketch], progress)
+    return Result(summary, sketch, tables)
+
+
+def carry_out_into(job: Job, out: Path, progress: bool, resume: bool | None, every: float | None) -> Result:
+    """Run a job with its tables streaming into a folder, and a checkpoint `every` so many seconds."""
+    scenario, layout, output = job.scenario, job.layout, job.scenario.output
+    check_outputs(job)
+    checkpoints = Checkpoints(checkpoint_in(out), _identity(job), every)
+    with claimed(out):
+        saved = None if resume is False else checkpoints.recall(bool(resume), job.runs_python)
+        folder = ResultFolder(out, layout, output, sensors=not layout.estimated, continued=bool(saved))
+        metrics, diagnostics, sketch = Metrics(layout, scenario.metrics), Diagnostics(layout), Sketch(layout, output)
+        parts: dict[str, Consumer] = {"tables": folder, "metrics": metrics, "checks": diagnostics, "plots": sketch}
+        if saved:
+            resumed(parts, saved["parts"])
+            if not folder.intact:
+                raise InputError(f"a table in {folder.staging} has been cut short; delete that folder to start over")
+
+        def state() -> dict[str, Any]:
+            folder.sync()
+            return {"job": job.get_state(), "parts": progress_of(parts)}
+
+        with checkpoints.deferring_signals(), closing(job.rows(saved["job"] if saved else None)) as stream:
+            for rows in _fed(job, stream, parts.values(), progress):
+                if rows.time[-1] < layout.stop:
+                    with folder.writing():
+                        checkpoints.offer(state, rows.time[-1])
+        summary = _summary(job, rows, metrics, diagnostics)
+        summary["warnings"] += checkpoints.warnings
+        if saved:
+            summary["timing"]["resumed_at"] = saved["job"]["masters"][0]["time"]
+        result = Result(summary, sketch, folder.out)
+        figures = ({} if output.plot is False else {PLOT: result.plot()}) | draw_figures(sketch)
+        files = {f"{name}.png": as_png(figure) for name, figure in figures.items()}
+        if output.report:
+            unseen = set(sketch.parameters.columns) - set(sketch.overview.columns)
+            convergence = as_png(draw_convergence(sketch)) if unseen else None
+            files[REPORT] = run_page(job, summary, files, convergence)
+        folder.finish(summary, files, [Path(one.file) for one in scenario.data.values() if isinstance(one, Source)])
     return result
 
 
-def summarize(
-    job: Job, metrics: Metrics, consumers: list[ResultFolder | Collector | Sketch], progress: bool = False
-) -> dict[str, Any]:
+def _identity(job: Job) -> Callable[[], dict[str, object]]:
+    scenario = job.scenario
+    files = fingerprint(scenario.document)  # now, as they may be edited while the run goes on
+
+    @cache
+    def identity() -> dict[str, object]:
+        return {
+            "command": job.command,
+            "seed": scenario.seed,
+            "settings or files": files,
+            "blocks": [blocks_fingerprint(netlist) for netlist in (job.netlist, job.truth) if netlist],
+            "times or records": records_fingerprint(job.feed),
+            "output": [one.model_dump_json(exclude_defaults=True) for one in (scenario.output, scenario.metrics)],
+        }
+
+    return identity
+
+
+def summarize(job: Job, metrics: Metrics, consumers: Iterable[Consumer], progress: bool = False) -> dict[str, Any]:
     """Run a job and give its summary. No row is kept, but by the `consumers`."""
-    layout, diagnostics = job.layout, Diagnostics(job.layout)
+    diagnostics = Diagnostics(job.layout)
+    with closing(job.rows()) as stream:
+        (last,) = deque(_fed(job, stream, [metrics, diagnostics, *consumers], progress), maxlen=1)
+    return _summary(job, last, metrics, diagnostics)
+
+
+def _fed(job: Job, stream: Iterator[Rows], consumers: Collection[Consumer], progress: bool) -> Iterator[Rows]:
+    """Each stretch of rows, once the consumers have had it."""
+    layout = job.layout
     with progress_bar(layout.stop - layout.start, job.scenario.name, progress) as bar:
-        for rows in job.rows():
-            metrics.add(rows)
-            diagnostics.add(rows)
+        for rows in stream:
             for consumer in consumers:
                 consumer.add(rows)
             bar.update(rows.time[-1] - layout.start - bar.n)
-    summary = _summary(job, rows, metrics)
-    if layout.estimated and layout.sensors:
-        summary["diagnostics"] = diagnostics.result(job.log_likelihood, job.priors())
-        summary["warnings"] = [*job.warnings, *diagnose(summary["diagnostics"])]
-    return summary
+            yield rows
 
 
 def progress_bar(total: float, label: str, shown: bool) -> Any:
@@ -130,11 +188,11 @@ def progress_bar(total: float, label: str, shown: bool) -> Any:
     return tqdm(total=total, desc=label, disable=None if shown else True, delay=1, leave=False, bar_format=form)
 
 
-def _summary(job: Job, last: Rows, metrics: Metrics) -> dict[str, Any]:
+def _summary(job: Job, last: Rows, metrics: Metrics, diagnostics: Diagnostics) -> dict[str, Any]:
     columns = job.layout.columns
     stds = [math.nan] * len(columns) if last.std is None else last.std[-1].tolist()
     final = zip(columns, last.mean[-1].tolist(), stds, strict=True)
-    return {
+    summary = {
         "version": SUMMARY_VERSION,
         "scenario": job.scenario.name,
         "command": job.command,
@@ -144,6 +202,10 @@ def _summary(job: Job, last: Rows, metrics: Metrics) -> dict[str, Any]:
         "states": [column.name for column in columns if column.kind == "state"],
         "units": {column.name: column.unit for column in columns if column.unit},
         "metrics": metrics.result(),
-        "warnings": job.warnings,
+        "warnings": list(job.warnings),
         "timing": job.timing,
     }
+    if job.layout.estimated and job.layout.sensors:
+        checks = diagnostics.result(job.log_likelihood, job.priors())
+        summary |= {"diagnostics": checks, "warnings": [*job.warnings, *diagnose(checks)]}
+    return summary

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 from ..blocks.errors import Fault, InputError, refuse
 from ..blocks.settings import validate
@@ -13,8 +13,13 @@ from .document import Section, locate
 from .job import Command, Job
 from .records import Source
 from .results import read_summary
-from .runner import Result, carry_out, check_outputs
+from .runner import Result, carry_out, carry_out_into, check_outputs
 from .schema import RunSpec
+
+
+class RunOptions(TypedDict, total=False):
+    resume: bool | None  # go on from the checkpoint in `out`; None passes over one of another run, and True refuses it
+    checkpoint: float | None  # seconds between checkpoints
 
 
 def placed(error: InputError, document: Section | None) -> InputError:
@@ -78,17 +83,29 @@ class Scenario:
             check_outputs(job)
         return job.warnings
 
-    def run(self, out: str | Path | None = None, progress: bool = False) -> Result:
+    def run(self, out: str | Path | None = None, progress: bool = False, **options: Unpack[RunOptions]) -> Result:
         """Estimate. With `out` the tables stream into that folder; without, they are kept in memory."""
-        return self._carry_out("run", out, progress)
+        return self._carry_out("run", out, progress, **options)
 
-    def simulate(self, out: str | Path | None = None, progress: bool = False) -> Result:
+    def simulate(self, out: str | Path | None = None, progress: bool = False, **options: Unpack[RunOptions]) -> Result:
         """Run forward only, with each block's `truth` keys."""
-        return self._carry_out("simulate", out, progress)
+        return self._carry_out("simulate", out, progress, **options)
 
-    def _carry_out(self, command: Command, out: str | Path | None, progress: bool) -> Result:
+    def _carry_out(
+        self,
+        command: Command,
+        out: str | Path | None,
+        progress: bool,
+        resume: bool | None = False,
+        checkpoint: float | None = None,
+    ) -> Result:
+        if resume and out is None:
+            raise InputError("only a run into a folder has checkpoints to resume from; give `out`")
         with self.locating():
-            return carry_out(Job(self, command), None if out is None else Path(out), progress)
+            job = Job(self, command)
+            if out is None:
+                return carry_out(job, progress)
+            return carry_out_into(job, Path(out), progress, resume, checkpoint)
 
     def adopt(self, estimates: Result | str | Path) -> None:
         """Set the parameters to the final estimates of an earlier run, or of the one in a results folder."""

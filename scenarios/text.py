@@ -3,15 +3,16 @@
 import codecs
 import io
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TextIO
 
 from ..blocks.errors import Fault, InputError, suggest
 
-__all__ = ["open_text", "read_head"]
+__all__ = ["open_text", "read_head", "text_stream"]
 
 _HEAD_BYTES = 1 << 16
+_NO_ENCODING = "'{}' is not an encoding; try utf-8, utf-16 or cp1252"
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "gb18030", "cp932", "cp949", "cp950"]
 # UTF-32 comes first: its little-endian mark begins like that of UTF-16.
 _MARKS = {
@@ -49,17 +50,29 @@ def open_text(path: Path, encoding: str | None = None, expected: Iterable[str] =
     Words `expected` near its start settle which legacy code page it is in, where that would be a guess.
     """
     head = read_head(path)
-    marked = next((name for marks, name in _MARKS.items() if head.startswith(marks)), None)
-    encoding = marked or encoding or _guess_encoding(head, [word for word in expected if not word.isascii()])
+    encoding = _marked(head) or encoding or _guess_encoding(head, [word for word in expected if not word.isascii()])
     try:
         text = io.TextIOWrapper(io.BytesIO(head), encoding, "replace").read()
     except (LookupError, UnicodeError):
-        message = f"'{encoding}' is not an encoding; try utf-8, utf-16 or cp1252"
-        raise InputError(Fault(message, place=path.name)) from None
+        raise InputError(Fault(_NO_ENCODING.format(encoding), place=path.name)) from None
     # A logger that loses power leaves runs of zeros; other files have control bytes throughout.
     if len(re.findall(r"[\x00-\x08]+", text)) > 1 + len(text) / 200:
         raise InputError(Fault("this is not a text file; save it as UTF-8 text", place=path.name))
     return path.open(encoding=encoding, errors="cosigma.western")
+
+
+def text_stream(stream: io.BufferedReader, encoding: str | None = None) -> Iterator[str]:
+    """The lines of a pipe as they arrive. With nothing to look ahead at, it is UTF-8 unless marked or told."""
+    encoding = _marked(stream.peek(4)) or encoding or "utf-8"
+    try:
+        lines = io.TextIOWrapper(stream, encoding, "cosigma.western")
+    except LookupError:
+        raise InputError(_NO_ENCODING.format(encoding)) from None
+    yield from lines
+
+
+def _marked(head: bytes) -> str | None:
+    return next((name for marks, name in _MARKS.items() if head.startswith(marks)), None)
 
 
 def _guess_encoding(head: bytes, words: list[str]) -> str:

@@ -41,7 +41,7 @@ def test_heaters_recover_the_parameters_of_their_log_and_predict_it():
 def test_files_and_columns():
     cosigma("run s.yaml --set a.prior.k=0.1")
     cosigma("simulate s.yaml")
-    assert read_summary("out/s")["files"] == ["results.csv", "truth.csv"]
+    assert read_summary("out/s")["files"] == ["report.html", "results.csv", "truth.csv"]
     assert list(read_table("out/s")) == ["time", "a.x", "a.x.std", "a.k", "a.k.std"]
     assert list(read_table("out/s-simulated")) == list(read_table("out/s-simulated", "sensors")) == ["time", "a.x"]
 

@@ -5,11 +5,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from turbines import embedded_against_alone
-
 from cosigma.blocks import InputError, ModelBlock
 from cosigma.models.hydro import design, generator
 from cosigma.scenarios import load
+from turbines import embedded_against_alone
 
 REFERENCE = Path(__file__).parent / "reference"
 LIMITS = {"n": 2e-8, "x_n": 5e-6, "q": 5e-6, "h": 2e-6, "xG": 2e-7, "yG": 2e-7, "xR": 1e-7, "yR": 1e-7, "alpha": 2e-6}

@@ -3,14 +3,13 @@
 import errno
 import json
 import pickle
-import subprocess
-import sys
 from dataclasses import astuple, replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 from cosigma.blocks.errors import InputError, RunError
+from cosigma.scenarios.checkpoint import progress_of, resumed
 from cosigma.scenarios.results import (
     Collector,
     Column,
@@ -149,18 +148,6 @@ def test_names_stay_text(tmp_path):
         save_figure(figure, tmp_path / "plot.png")
 
 
-@pytest.mark.parametrize("kind", ["csv", "parquet"])
-def test_a_new_process_resumes_to_the_same_bytes(tmp_path, kind):
-    write(tmp_path / "whole", format=kind, every=3).finish({})
-    rows = run()
-    folder = feed(ResultFolder(tmp_path / "cut", LAYOUT, OutputSettings(format=kind, every=3), True), part(rows, 0, 41))
-    saved = pickle.dumps((folder, part(rows, 41, None)))
-    folder.add(part(rows, 41, 70))
-    code = "import pickle, sys; f, r = pickle.load(sys.stdin.buffer); f.add(r); f.finish({})"
-    subprocess.run([sys.executable, "-c", code + "; assert 'pandas' not in sys.modules"], input=saved, check=True)
-    assert contents(tmp_path / "cut") == contents(tmp_path / "whole")
-
-
 def test_only_an_earlier_results_files_are_removed(tmp_path):
     out = tmp_path / "out"
     write(out).finish({})
@@ -173,7 +160,7 @@ def test_only_an_earlier_results_files_are_removed(tmp_path):
     assert (tmp_path / "outside").exists()
 
 
-@pytest.mark.parametrize("failing", range(12))
+@pytest.mark.parametrize("failing", range(8))  # four files move out, and four in
 def test_a_failure_at_any_move_leaves_the_earlier_result(tmp_path, monkeypatch, failing):
     write(tmp_path).finish({})
     before, folder, moves, move = contents(tmp_path), write(tmp_path, every=2), iter(range(99)), Path.replace
@@ -204,14 +191,14 @@ def test_a_sketch_is_bounded_keeps_peaks_and_resumes():
     rows, output = run(60_000), OutputSettings(figures={"orbit": [{"x": "a.x", "y": "b.y"}]})
     rows.mean[12_345, 0] = 99
     whole = feed(Sketch(LAYOUT, output), rows, 60_000)
-    resumed = pickle.loads(pickle.dumps(feed(Sketch(LAYOUT, output), part(rows, 0, 777))))
-    resumed.add(part(rows, 777, None))
+    again = resumed(Sketch(LAYOUT, output), progress_of(feed(Sketch(LAYOUT, output), part(rows, 0, 777))))
+    again.add(part(rows, 777, None))
     _, values = whole.overview.curve("mean", 0)
     assert len(values) <= 3200
     assert (values.min(), values.max()) == (rows.mean[:, 0].min(), 99)
-    np.testing.assert_array_equal(resumed.overview.curve("mean", 0), whole.overview.curve("mean", 0))
-    np.testing.assert_array_equal(*(sketch.figures["orbit"][0][1].points("mean") for sketch in (whole, resumed)))
-    assert len(pickle.dumps(whole)) < 1.5e6
+    np.testing.assert_array_equal(again.overview.curve("mean", 0), whole.overview.curve("mean", 0))
+    np.testing.assert_array_equal(*(sketch.figures["orbit"][0][1].points("mean") for sketch in (whole, again)))
+    assert len(pickle.dumps(whole)) < 2e6
 
 
 def test_a_wide_prior_does_not_set_the_axis():

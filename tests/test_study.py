@@ -114,7 +114,7 @@ def test_a_dead_worker_loses_only_its_own_run(write, tmp_path):
     assert "died" in runs[1]["error"]
     assert "unlucky" in runs[2]["error"]
     files = json.loads((out / "summary.json").read_text())["files"]
-    assert files == ["coverage.png", "overlay.png", "runs.csv", "study.csv"]
+    assert files == ["coverage.png", "overlay.png", "report.html", "runs.csv", "study.csv"]
 
 
 def test_the_results_of_a_run_are_not_overwritten(write, tmp_path):

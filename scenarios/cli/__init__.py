@@ -13,9 +13,11 @@ COMMANDS = {
     "schema": "listing",
     "run": "running",
     "simulate": "running",
+    "live": "live",
     "fit": "fitting",
     "study": "studying",
     "check": "running",
+    "draw": "drawing",
     "screen": "screening",
     "learn-law": "learning",
     "train-narx": "training",
@@ -40,6 +42,9 @@ class _Commands(click.Group):
             return super().invoke(context)
         except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
             raise
+        except KeyboardInterrupt as stop:
+            click.echo(f"\n{str(stop) or 'stopped'}", err=True)
+            context.exit(1)
         except Exception as error:
             if os.environ.get("COSIGMA_DEBUG"):
                 raise

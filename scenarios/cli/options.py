@@ -25,6 +25,14 @@ set_option = click.option(
 )
 seed_option = click.option("--seed", type=click.IntRange(min=0), help="In place of the scenario's seed.")
 out_option = click.option("--out", type=click.Path(path_type=Path), help="The folder for results [out/NAME].")
+checkpoint_option = click.option(
+    "--checkpoint", type=click.FloatRange(min=0), metavar="SECONDS", help="The time between checkpoints [10]."
+)
+resume_option = click.option(
+    "--resume/--restart",
+    default=None,
+    help="Insist on the checkpoint in --out, or ignore it. By default it is used if it is of this very run.",
+)
 
 
 def default_out(scenario: str, out: Path | None, suffix: str = "") -> Path:

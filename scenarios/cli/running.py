@@ -6,7 +6,15 @@ from typing import Any
 import click
 
 from ..loader import load
-from .options import default_out, out_option, scenario_argument, seed_option, set_option
+from .options import (
+    checkpoint_option,
+    default_out,
+    out_option,
+    resume_option,
+    scenario_argument,
+    seed_option,
+    set_option,
+)
 
 
 @click.command()
@@ -14,10 +22,12 @@ from .options import default_out, out_option, scenario_argument, seed_option, se
 @out_option
 @set_option
 @seed_option
-def run(scenario: str, out: Path | None, changes: dict[str, Any], seed: int | None) -> None:
+@resume_option
+@checkpoint_option
+def run(scenario: str, out: Path | None, changes: dict[str, Any], seed: int | None, **options: Any) -> None:
     """Estimate. SCENARIO is a YAML file or the name of a shipped one."""
     out = default_out(scenario, out)
-    click.echo(f"{load(scenario, changes, seed).run(out, progress=True)}\n\nResults are in {out}")
+    click.echo(f"{load(scenario, changes, seed).run(out, progress=True, **options)}\n\nResults are in {out}")
 
 
 @click.command()
@@ -28,14 +38,16 @@ def run(scenario: str, out: Path | None, changes: dict[str, Any], seed: int | No
 @click.option(
     "--estimates", type=click.Path(path_type=Path), help="Use the parameters estimated by the run in this folder."
 )
+@resume_option
+@checkpoint_option
 def simulate(
-    scenario: str, out: Path | None, changes: dict[str, Any], seed: int | None, estimates: Path | None
+    scenario: str, out: Path | None, changes: dict[str, Any], seed: int | None, estimates: Path | None, **options: Any
 ) -> None:
     """Run forward only. With a record, that is a free run scored against its readings."""
     out, loaded = default_out(scenario, out, "-simulated"), load(scenario, changes, seed)
     if estimates:
         loaded.adopt(estimates)
-    click.echo(f"{loaded.simulate(out, progress=True)}\n\nResults are in {out}")
+    click.echo(f"{loaded.simulate(out, progress=True, **options)}\n\nResults are in {out}")
 
 
 @click.command()

@@ -8,7 +8,7 @@ from typing import Any
 from ...blocks.errors import InputError
 from ..builder import find_file
 from ..document import Items, Section, read_document, write_document
-from ..studies.fingerprint import imported_neighbours
+from ..fingerprint import imported_neighbours
 
 SCENARIO = "0/scenario.yaml"
 

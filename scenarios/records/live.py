@@ -28,6 +28,11 @@ class LineReader:
         return self._reader.origin / NANOSECONDS if self._reader and self._reader.origin is not None else None
 
     @property
+    def started(self) -> bool:
+        """Whether the lines above the data are behind it."""
+        return self._reader is not None
+
+    @property
     def notes(self) -> list[str]:
         """Warnings about the lines so far."""
         return list(self._reader.notes.values()) if self._reader else []

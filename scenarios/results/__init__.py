@@ -3,9 +3,9 @@
 from .folder import SUMMARY_VERSION, ResultFolder, read_summary, read_table
 from .layout import Column, Layout, MetricSettings, OutputSettings, Rows
 from .metrics import Metrics
-from .plots import draw_estimates, draw_figures
+from .plots import draw_convergence, draw_estimates, draw_figures
 from .sketch import Sketch
-from .style import save_figure
+from .style import as_png, save_figure
 from .tables import Collector
 from .terminal import describe, format_table
 
@@ -20,7 +20,9 @@ __all__ = [
     "ResultFolder",
     "Rows",
     "Sketch",
+    "as_png",
     "describe",
+    "draw_convergence",
     "draw_estimates",
     "draw_figures",
     "format_table",

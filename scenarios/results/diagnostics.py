@@ -24,6 +24,8 @@ def chi_square_tail(value: float, freedom: float) -> float:
 class Diagnostics:
     """Sums each sensor's normalized innovations. Lags count its own readings, however far apart they lie."""
 
+    progress = ("count", "dropped", "sums", "squares", "products", "recent")
+
     def __init__(self, layout: Layout) -> None:
         self._layout, count = layout, len(layout.sensors)
         self.count, self.dropped, self.sums, self.squares = np.zeros((4, count))

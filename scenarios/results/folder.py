@@ -3,15 +3,15 @@
 import json
 import os
 import shutil
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pydantic_core import to_json
 
 from ...blocks.errors import InputError, RunError, suggest
-from .formats import GROWING, GrowingTable, read_file, sync
+from .formats import GrowingTable, read_file, sync, write_aside
 from .layout import Floats, Layout, OutputSettings, Rows
 from .tables import Tabulator
 
@@ -21,21 +21,51 @@ if TYPE_CHECKING:
 SUMMARY_VERSION = 1
 _SUMMARY = "summary.json"
 _FORMATS = (".csv", ".parquet")
+_STAGING = "unfinished"
+
+
+def checkpoint_in(out: Path) -> Path:
+    return out / _STAGING / "checkpoint.zip"
+
+
+@contextmanager
+def claimed(out: Path) -> Iterator[None]:
+    """Keeps a second run out of a folder, where the system can lock one. The lock ends with its process."""
+    with ExitStack() as stack:
+        try:
+            import fcntl
+
+            out.mkdir(parents=True, exist_ok=True)
+            folder = os.open(out, os.O_RDONLY)
+            stack.callback(os.close, folder)
+            fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"another run is writing in {out}; wait for it, or choose another --out") from None
+        except (ImportError, OSError):
+            pass
+        yield
 
 
 class ResultFolder:
-    """Streams a run's tables into `staging`, where other files may be added; `finish` moves them all into `out`."""
+    """Streams a run's tables into `staging`; `finish` moves them into `out`.
 
-    def __init__(self, out: Path, layout: Layout, settings: OutputSettings, sensors: bool) -> None:
+    What an unfinished run left there is removed, unless that run is to be `continued`.
+    """
+
+    progress = ("_tabulator", "_tables")
+
+    def __init__(
+        self, out: Path, layout: Layout, settings: OutputSettings, sensors: bool, continued: bool = False
+    ) -> None:
         self._tabulator = Tabulator(layout, settings, sensors)
         self.out = out.absolute()
-        self.staging = self.out / "unfinished"
+        self.staging = self.out / _STAGING
         # Holds the earlier result while the two change places, and marks the staging folder as ours.
         self._earlier = self.staging / ".earlier"
         try:
             if self._earlier.is_dir():
                 self._restore_earlier()
-                shutil.rmtree(self.staging)
+                shutil.rmtree(self._earlier if continued else self.staging)
             elif self.staging.is_dir() and any(self.staging.iterdir()):
                 raise InputError(f"{self.staging} holds files that no run wrote; move it, or choose another --out")
             self._earlier.mkdir(parents=True)
@@ -60,21 +90,29 @@ class ResultFolder:
     def add(self, rows: Rows) -> None:
         self._append(self._tabulator.cut(rows))
 
-    def finish(self, summary: dict[str, Any], keep: Iterable[Path] = ()) -> None:
+    @property
+    def intact(self) -> bool:
+        return all(table.intact for table in self._tables.values())
+
+    def sync(self) -> None:
+        """A checkpoint must not get ahead of the disk."""
+        for table in self._tables.values():
+            sync(table.growing)
+
+    def finish(
+        self, summary: dict[str, Any], files: Mapping[str, bytes] | None = None, keep: Iterable[Path] = ()
+    ) -> None:
         """Replace the earlier result. Files in `keep`, such as a record this run read, are not removed as stale."""
         self._append(self._tabulator.tail)
         with self.writing():
-            for table in self._tables.values():
-                table.close()
-            names = sorted(p.name for p in self.staging.iterdir() if p.is_file() and p.name != _SUMMARY)
-            content = {"version": SUMMARY_VERSION, **summary, "files": names}
-            growing = self.staging / (_SUMMARY + GROWING)
-            growing.write_bytes(to_json(content, indent=2, inf_nan_mode="null", fallback=_plain) + b"\n")
-            growing.replace(self.staging / _SUMMARY)
-            for name in (*names, _SUMMARY):
-                sync(self.staging / name)
+            ready, files = {table.name: table.close() for table in self._tables.values()}, dict(files or {})
+            content = {"version": SUMMARY_VERSION, **summary, "files": sorted([*ready, *files])}
+            files[_SUMMARY] = to_json(content, indent=2, inf_nan_mode="null", fallback=_plain) + b"\n"
+            for path in ready.values():
+                sync(path)
+            ready |= {name: write_aside(self.staging / name, content) for name, content in files.items()}
             kept = {path.resolve() for path in keep}
-            self._swap(names, [name for name in self._earlier_files() if (self.out / name).resolve() not in kept])
+            self._swap(ready, [name for name in self._earlier_files() if (self.out / name).resolve() not in kept])
         shutil.rmtree(self.staging, ignore_errors=True)
 
     def _append(self, tables: dict[str, Floats]) -> None:
@@ -89,19 +127,19 @@ class ResultFolder:
             return []
         return [path.name for path in self.out.iterdir() if isinstance(listed, list) and path.name in listed]
 
-    def _swap(self, names: list[str], stale: list[str]) -> None:
+    def _swap(self, ready: Mapping[str, Path], stale: list[str]) -> None:
         """The old summary leaves first and the new one comes last, so none ever stands beside a mix of two runs."""
         placed = []
         try:
-            for name in (_SUMMARY, *names, *stale):
+            for name in (_SUMMARY, *ready, *stale):
                 if (self.out / name).is_file():
                     (self.out / name).replace(self._earlier / name)
-            for name in (*names, _SUMMARY):
-                (self.staging / name).replace(self.out / name)
+            for name, path in ready.items():
+                path.replace(self.out / name)
                 placed.append(name)
         except BaseException:
             for name in reversed(placed):
-                (self.out / name).replace(self.staging / name)
+                (self.out / name).replace(ready[name])
             self._restore_earlier()
             raise
         with suppress(OSError):  # not every system can sync a folder

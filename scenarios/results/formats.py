@@ -5,7 +5,7 @@ import errno
 import io
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from pydantic_core import to_json
@@ -28,41 +28,50 @@ def sync(path: Path) -> None:
         os.fsync(file.fileno())
 
 
+def write_aside(path: Path, content: bytes) -> Path:
+    """Put a file on the disk under a name that shows it as unfinished, to be moved to `path`."""
+    aside = path.with_name(path.name + GROWING)
+    aside.write_bytes(content)
+    sync(aside)
+    return aside
+
+
 class GrowingTable:
-    """A table on its way to `path`. It holds no open file, so a pickled copy goes on from the length it saved."""
+    """A table on its way to `path`. Whatever its file holds beyond `length`, as after a crash, is dropped."""
+
+    progress = ("length",)
 
     def __init__(self, path: Path, header: list[str]) -> None:
-        self._path = path
-        self._growing = path.with_name(path.name + GROWING)
+        self.name, self.growing, self.length = path.name, path.with_name(path.name + GROWING), 0
         self._header = header
-        self._text = path.suffix == ".csv"
         # An unclosed Parquet file cannot be resumed, so its rows wait as raw doubles.
-        self._length = self._growing.write_bytes(_csv_header(header) if self._text else b"")
+        self._text = path.suffix == ".csv"
 
-    def __getstate__(self) -> dict[str, Any]:
-        sync(self._growing)  # a checkpoint must not get ahead of the disk
-        return self.__dict__
+    @property
+    def intact(self) -> bool:
+        return (self.growing.stat().st_size if self.growing.exists() else 0) >= self.length
 
     def append(self, table: Floats) -> None:
-        with self._growing.open("r+b") as file:
-            if file.seek(0, os.SEEK_END) < self._length:
-                raise OSError(errno.EIO, "something else has cut it short", str(self._growing))
-            file.truncate(file.seek(self._length))
+        if not self.intact:
+            raise OSError(errno.EIO, "something else has cut it short", str(self.growing))
+        with self.growing.open("ab") as file:
+            file.truncate(file.seek(self.length))
+            if self._text and not self.length:
+                file.write(csv_header(self._header))
             step = max(1, _NUMBERS_AT_ONCE // len(self._header))
             for first in range(0, len(table), step):
                 part = table[first : first + step]
-                file.write(_csv_lines(part) if self._text else part.tobytes())
-            self._length = file.tell()
+                file.write(csv_lines(part) if self._text else part.tobytes())
+            self.length = file.tell()
 
-    def close(self) -> None:
-        self.append(np.empty((0, len(self._header))))  # drops what was written after a checkpoint
+    def close(self) -> Path:
+        """The whole file, under a name that does not say so. The table can still be resumed."""
+        self.append(np.empty((0, len(self._header))))
         if self._text:
-            self._growing.replace(self._path)
-        else:
-            packed = self._path.with_name(f"{self._path.name}.packed{GROWING}")
-            _pack_parquet(self._growing, packed, self._header)
-            packed.replace(self._path)
-            self._growing.unlink()
+            return self.growing
+        packed = self.growing.with_name(f"{self.name}.packed{GROWING}")
+        _pack_parquet(self.growing, packed, self._header)
+        return packed
 
 
 def read_file(path: Path) -> "DataFrame":
@@ -78,13 +87,13 @@ def read_file(path: Path) -> "DataFrame":
     return pandas.DataFrame(values, columns=header, copy=False)
 
 
-def _csv_header(names: list[str]) -> bytes:
+def csv_header(names: list[str]) -> bytes:
     line = io.StringIO()
     csv.writer(line).writerow("'" + name if name.startswith(FORMULA_STARTS) else name for name in names)
     return (line.getvalue().removesuffix("\r\n") + "\n").encode()
 
 
-def _csv_lines(table: Floats) -> bytes:
+def csv_lines(table: Floats) -> bytes:
     # This JSON writer prints the shortest exact digits, faster than Arrow's CSV writer and whatever the table's shape.
     return to_json(table.tolist())[2:-2].replace(b"],[", b"\n").replace(b"NaN", b"") + b"\n"
 

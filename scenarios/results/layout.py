@@ -182,6 +182,7 @@ class OutputSettings(_Settings):
     plot: Patterns | Literal[False] | None = Field(
         default=None, description="The variables to plot, or false for no plot."
     )
+    report: bool = Field(default=True, description="Whether to write report.html.")
     figures: dict[FigureName, Panels] = Field(
         default_factory=dict, description="Further figures by file name, each a list of panels."
     )

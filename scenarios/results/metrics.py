@@ -19,6 +19,8 @@ Scores = dict[str, dict[str, float | None]]
 class _Tally:
     """Sums over one window for those of the `known` columns that it chooses."""
 
+    progress = ("count", "squares", "judged", "in68", "in95", "nll", "low", "high", "within")
+
     def __init__(self, layout: Layout, window: Window, known: Indices, key: Key, levels: Sequence[float] = ()) -> None:
         self.start, self.stop = window.span(layout)
         self.slots = np.flatnonzero(np.isin(known, layout.select(window.variables, (*key, "variables"))))
@@ -84,6 +86,8 @@ class Metrics:
     Coverage and likelihood count only the samples whose std is known and not zero. A block's score pools its states,
     or all its variables if it has none. A run without a truth is scored against its readings.
     """
+
+    progress = ("_main", "_groups")
 
     def __init__(self, layout: Layout, settings: MetricSettings, levels: Sequence[float] = ()) -> None:
         self._synthetic = len(layout.true_columns) > 0

@@ -46,6 +46,8 @@ class _Excerpt:
 class Trace(_Excerpt):
     """Keeps the first, least, greatest and last value in each short span of time, so that no peak is lost."""
 
+    progress = ("_times", "_marks")
+
     def __init__(self, layout: Layout, indices: list[int], window: Window, key: Key) -> None:
         super().__init__(layout, indices, window, key)
         self._times = np.full((2, _BUCKETS), np.nan)
@@ -90,6 +92,8 @@ class Trace(_Excerpt):
 class Orbit(_Excerpt):
     """Keeps two columns' rows: all of a short window, and of a long one a share that no period falls in step with."""
 
+    progress = ("share", "_seen", "_lots", "_values")
+
     def __init__(self, layout: Layout, indices: list[int], window: Window, key: Key) -> None:
         super().__init__(layout, indices, window, key)
         self.share = 1.0
@@ -110,7 +114,9 @@ class Orbit(_Excerpt):
 
 
 class Sketch:
-    """What the plots need: an `overview` of the most telling columns, and the panels of the scenario's `figures`."""
+    """What the plots need: an `overview` of the most telling columns, some `parameters`, and the `figures`' panels."""
+
+    progress = ("overview", "parameters", "_panels")
 
     def __init__(self, layout: Layout, settings: OutputSettings) -> None:
         self.estimated = layout.estimated
@@ -129,12 +135,14 @@ class Sketch:
         refuse(faults)
         self.left_out = max(0, len(wanted) - _MOST_PANELS)
         self.overview = Trace(layout, _most_telling(layout, wanted), Window(), ("output", "plot"))
+        estimated = [i for i, column in enumerate(layout.columns) if column.kind == "parameter" and layout.estimated]
+        shown = [] if settings.plot is False else sorted(_spread(layout, estimated)[:_MOST_PANELS])
+        self.parameters, self.parameters_left_out = Trace(layout, shown, Window(), ()), len(estimated) - len(shown)
+        self._panels = {(name, i): one for name, panels in self.figures.items() for i, (_, one) in enumerate(panels)}
 
     def add(self, rows: Rows) -> None:
-        self.overview.add(rows)
-        for panels in self.figures.values():
-            for _, excerpt in panels:
-                excerpt.add(rows)
+        for excerpt in (self.overview, self.parameters, *self._panels.values()):
+            excerpt.add(rows)
 
 
 def _excerpt(layout: Layout, panel: Panel, key: Key) -> Trace | Orbit:

@@ -1,5 +1,6 @@
 """The look that all plots share. Margins are fixed, because measuring text takes longer than drawing it."""
 
+import io
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -52,6 +53,12 @@ def label(axes: "Axes", title: str = "", x: str = "", y: str = "") -> None:
     axes.set_ylabel(y, size=9, color=MUTED, parse_math=False)
 
 
+def as_png(figure: "Figure") -> bytes:
+    """Speed counts for more than size here."""
+    file = io.BytesIO()
+    figure.savefig(file, format="png", dpi="figure", pil_kwargs={"compress_level": 2})
+    return file.getvalue()
+
+
 def save_figure(figure: "Figure", path: Path) -> None:
-    """Write a PNG, favouring speed over size."""
-    figure.savefig(path, format="png", dpi="figure", pil_kwargs={"compress_level": 2})
+    path.write_bytes(as_png(figure))

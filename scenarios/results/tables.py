@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 class Tabulator:
     """Cuts rows into the tables `results`, `truth` and `sensors`, thinned alike."""
 
+    progress = ("_seen", "tail")
+
     def __init__(self, layout: Layout, settings: OutputSettings, sensors: bool) -> None:
         self._chosen = layout.select(settings.variables, ("output", "variables"))
         self._true_slots = np.flatnonzero(np.isin(layout.true_columns, self._chosen))

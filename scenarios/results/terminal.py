@@ -1,23 +1,23 @@
 """A run's summary as text."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 _MOST_ROWS = 12
-_SCORES = {"rmse": "RMSE", "nrmse": "NRMSE", "coverage68": "in 68 %", "coverage95": "in 95 %", "nll": "NLL"}
+SCORES = {"rmse": "RMSE", "nrmse": "NRMSE", "coverage68": "in 68 %", "coverage95": "in 95 %", "nll": "NLL"}
 
 
 def format_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """An aligned Markdown table. Columns of numbers are set to the right; None and NaN show as a dash."""
-    table = [[_cell(value) for value in row] for row in (header, *rows)]
+    table = [[cell(value).replace("|", r"\|").replace("<", r"\<") for value in row] for row in (header, *rows)]
     columns = []
     for name, *cells in zip(*table, strict=True):
         width = max(3, len(name), *map(len, cells))
-        if all(map(_is_number, cells)):
-            columns.append([cell.rjust(width) for cell in (name, "-" * (width - 1) + ":", *cells)])
+        if all(map(is_number, cells)):
+            columns.append([text.rjust(width) for text in (name, "-" * (width - 1) + ":", *cells)])
         else:
-            columns.append([cell.ljust(width) for cell in (name, "-" * width, *cells)])
+            columns.append([text.ljust(width) for text in (name, "-" * width, *cells)])
     return "\n".join(f"| {' | '.join(row)} |" for row in zip(*columns, strict=True))
 
 
@@ -26,7 +26,7 @@ def describe(summary: dict[str, Any]) -> str:
     final, metrics = summary.get("final", {}), summary.get("metrics") or {}
     parameters = dict.fromkeys(summary.get("parameters", ()))
     others = summary.get("states") or [name for name in final if name not in parameters]
-    groups = [[name, *map(scores.get, _SCORES)] for name, scores in metrics.get("groups", {}).items()]
+    groups = [[name, *map(scores.get, SCORES)] for name, scores in metrics.get("groups", {}).items()]
     sensors = [[name, score["rmse"], score["count"]] for name, score in metrics.get("sensors", {}).items()]
     checks = summary.get("diagnostics", {}).get("sensors", {}) if sensors else {}
     for row in sensors if checks else ():
@@ -34,10 +34,10 @@ def describe(summary: dict[str, Any]) -> str:
     warnings = summary.get("warnings", [])
     notes = [f"warning: {warning}" for warning in warnings[:_MOST_ROWS]]
     parts = [
-        _headline(summary),
+        headline(summary),
         _estimates("parameter", list(parameters), summary),
         _estimates("at the end", others, summary),
-        _capped(["score", *_SCORES.values()], groups, len(groups)),
+        _capped(["score", *SCORES.values()], groups, len(groups)),
         _capped(
             ["against readings", "RMSE", "samples", *(["NIS", "correlation"] if checks else [])], sensors, len(sensors)
         ),
@@ -46,20 +46,22 @@ def describe(summary: dict[str, Any]) -> str:
     return "\n\n".join(part for part in parts if part)
 
 
-def _headline(summary: dict[str, Any]) -> str:
+def headline(summary: Mapping[str, Any]) -> str:
     timing = summary.get("timing", {})
     line = f"{summary.get('command', 'run')} {summary.get('scenario', '')}".strip()
     if (steps := timing.get("steps")) is not None:
         line += f": {steps:,} step{'' if steps == 1 else 's'}"
     if (seconds := timing.get("estimate_s")) is not None:
         line += f" in {seconds:.3g} s" if seconds < 100 else f" in {seconds:,.0f} s"
+    if (start := timing.get("resumed_at")) is not None:
+        line += f", resumed at t = {start:.10g}"
     return line
 
 
 def _estimates(heading: str, names: Sequence[str], summary: dict[str, Any]) -> str:
     final, units = summary.get("final", {}), summary.get("units", {})
     rows = [
-        [name, *_rounded(final[name]["mean"], final[name].get("std")), units.get(name) or ""]
+        [name, *rounded(final[name]["mean"], final[name].get("std")), units.get(name) or ""]
         for name in names[:_MOST_ROWS]
         if name in final
     ]
@@ -76,7 +78,7 @@ def _remainder(total: int) -> str:
     return f"\n... and {total - _MOST_ROWS:,} more in summary.json" if total > _MOST_ROWS else ""
 
 
-def _rounded(mean: float | None, std: float | None) -> tuple[str, str]:
+def rounded(mean: float | None, std: float | None) -> tuple[str, str]:
     """The std to two figures, and the mean to the same decimal place."""
     if mean is None or not math.isfinite(mean):
         return "-", ""
@@ -91,16 +93,16 @@ def _rounded(mean: float | None, std: float | None) -> tuple[str, str]:
     return f"{mean / 10.0**size:z.{max(0, size - place)}f}e{size:+03d}", f"{std:.1e}"
 
 
-def _cell(value: object) -> str:
+def cell(value: object) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
     text = f"{value:.3g}" if isinstance(value, float) else str(value)
-    return "".join(c if c.isprintable() else " " for c in text).replace("|", r"\|").replace("<", r"\<")
+    return "".join(c if c.isprintable() else " " for c in text)
 
 
-def _is_number(cell: str) -> bool:
+def is_number(text: str) -> bool:
     try:
-        float(cell)
+        float(text)
     except ValueError:
-        return cell in ("", "-")
+        return text in ("", "-")
     return True

@@ -123,27 +123,35 @@ class Study:
         return draw_overlay(curves, f"{self.name}: seed {self.seeds[0]}")
 
     def __str__(self) -> str:
-        counts = f"{_count(len(self.variants), 'variant')} x {_count(len(self.seeds), 'seed')}"
-        notes = [f", {n:,} {what}" for n, what in ((self.reused, "reused"), (len(self.failures), "failed")) if n]
-        warnings = dict.fromkeys(f"warning: {warning}" for variant in self.variants for warning in variant.warnings)
-        parts = [f"study {self.name}: {counts}{''.join(notes)}", self._brief(), "\n".join(list(warnings)[:_MOST_SHOWN])]
+        table, warnings = self.brief(_MOST_SHOWN), [f"warning: {warning}" for warning in self.warnings[:_MOST_SHOWN]]
+        parts = [self.headline, format_table(table[0], table[1:]) if table else "", "\n".join(warnings)]
         return "\n\n".join(part for part in parts if part)
 
-    def _brief(self) -> str:
-        """The groups or, where there is no truth, the first sensors and estimates as well."""
+    @property
+    def warnings(self) -> list[str]:
+        return list(dict.fromkeys(warning for variant in self.variants for warning in variant.warnings))
+
+    @property
+    def headline(self) -> str:
+        counts = f"{_count(len(self.variants), 'variant')} x {_count(len(self.seeds), 'seed')}"
+        notes = [f", {n:,} {what}" for n, what in ((self.reused, "reused"), (len(self.failures), "failed")) if n]
+        return f"study {self.name}: {counts}{''.join(notes)}"
+
+    def brief(self, most: int) -> list[list[Any]]:
+        """A header and rows: the groups or, where there is no truth, the first sensors and estimates as well."""
         keys = [key for scores in self._scores for key in scores if key[2] in _SHOWN]
         if any(outcome.coverage for outcomes in self.outcomes for outcome in outcomes):
             keys = [key for key in keys if key[0] == "group"]
         metrics = [metric for metric in _SHOWN if any(key[2] == metric for key in keys)]
         rows = []
-        for subject in list(dict.fromkeys(key[:2] for key in keys))[:_MOST_SHOWN]:
+        for subject in list(dict.fromkeys(key[:2] for key in keys))[:most]:
             for variant, scores in zip(self.variants, self._scores, strict=True):
                 shown = [scores.get((*subject, metric)) for metric in metrics]
                 if any(shown):
                     time = scores["group", "run", "estimate_s"]
                     rows.append([subject[1], *_cells(variant), *map(_with_error, shown), time.value, time.runs])
         header = ["score", *self._keys(), *(_SHOWN[metric] for metric in metrics), "s/run", "runs"]
-        return format_table(header, rows) if rows else ""
+        return [header, *rows] if rows else []
 
     @cached_property
     def _scores(self) -> list[dict[tuple[str, str, str], Pooled]]:

@@ -4,7 +4,7 @@ import csv
 import hashlib
 import io
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +12,13 @@ from pydantic import TypeAdapter
 from pydantic_core import to_json
 
 from ...blocks.errors import InputError, RunError
-from ..results import read_summary, save_figure
-from ..results.formats import FORMULA_STARTS, GROWING, sync
+from ..fingerprint import source_fingerprint
+from ..job import Job
+from ..loader import load
+from ..report.pages import REPORT, study_page
+from ..results import as_png, read_summary
+from ..results.formats import FORMULA_STARTS, write_aside
 from .findings import Study
-from .fingerprint import source_fingerprint
 from .trial import Outcome, Trial
 
 _OUTCOME = TypeAdapter(Outcome)
@@ -42,21 +45,21 @@ class StudyFolder:
 
     def keep(self, trial: Trial, outcome: Outcome) -> None:
         with self._writing():
-            _write_aside(self._file(trial), to_json(outcome)).replace(self._file(trial))
+            write_aside(self._file(trial), to_json(outcome)).replace(self._file(trial))
 
     def finish(self, study: Study) -> None:
         """The old summary leaves first and the new one comes last, so none ever stands beside a mix of two studies."""
         figures = {"coverage.png": study.plot_coverage(), "overlay.png": study.plot_overlay()}
-        tables = {"study.csv": _csv(study.pooled), "runs.csv": _csv(study.listed)}
+        pictures = {name: as_png(figure) for name, figure in figures.items() if figure}
+        files = {"study.csv": _csv(study.pooled), "runs.csv": _csv(study.listed), **pictures}
+        with suppress(InputError):  # a scenario that was spoiled meanwhile must not cost the tables
+            if (first := load(study.variants[0].path, study.variants[0].changes)).output.report:
+                files[REPORT] = study_page(study, Job(first), pictures)
+        summary = to_json(study.summary | {"files": sorted(files)}, indent=2, inf_nan_mode="null", fallback=str)
+        files[self._summary.name] = summary + b"\n"
         with self._writing():
-            ready = {name: _write_aside(self.out / name, content) for name, content in tables.items()}
-            for name, figure in figures.items():
-                if figure:
-                    ready[name] = self.out / (name + GROWING)
-                    save_figure(figure, ready[name])
-            summary = to_json(study.summary | {"files": sorted(ready)}, indent=2, inf_nan_mode="null", fallback=str)
-            ready[self._summary.name] = _write_aside(self._summary, summary + b"\n")
-            for name in (self._summary.name, *figures):
+            ready = {name: write_aside(self.out / name, content) for name, content in files.items()}
+            for name in (self._summary.name, REPORT, *figures):
                 (self.out / name).unlink(missing_ok=True)
             for name, path in ready.items():
                 path.replace(self.out / name)
@@ -72,13 +75,6 @@ class StudyFolder:
         except OSError as error:
             place = error.filename or self.out
             raise RunError(f"cannot write {place}: {error.strerror}; mend that and run the study again") from error
-
-
-def _write_aside(path: Path, content: bytes) -> Path:
-    aside = path.with_name(path.name + GROWING)
-    aside.write_bytes(content)
-    sync(aside)
-    return aside
 
 
 def _csv(table: list[list[Any]]) -> bytes:

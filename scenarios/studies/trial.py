@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from ...blocks.errors import RunError, describe_exception
+from ..fingerprint import fingerprint
 from ..job import Job
 from ..loader import load
 from ..results import Metrics, OutputSettings, Sketch
 from ..runner import summarize
-from .fingerprint import fingerprint
 from .variants import Variant
 
 LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
@@ -60,7 +60,7 @@ def _run(trial: Trial) -> Outcome:
         metrics = Metrics(job.layout, scenario.metrics, LEVELS)
         sketch = Sketch(job.layout, OutputSettings(plot=scenario.output.plot or None))
         summary = summarize(job, metrics, [sketch] if trial.drawn else [])
-    if fingerprint(scenario) != trial.variant.fingerprint:
+    if fingerprint(scenario.document) != trial.variant.fingerprint:
         raise RunError("the scenario or one of its files changed during the study; run the study again")
     scores, left_out = _scores(summary)
     return Outcome("", scores, metrics.coverage(), _curves(sketch) if trial.drawn else None, left_out)

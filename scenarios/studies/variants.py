@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from ...blocks.errors import Fault, InputError, refuse
+from ..fingerprint import fingerprint
 from ..loader import find_scenario, load
-from .fingerprint import fingerprint
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def checked_variants(
         try:
             loaded = load(path, merged)
             warnings = loaded.check()
-            variants.append(Variant(path, varied, merged, loaded.seed, fingerprint(loaded), warnings))
+            variants.append(Variant(path, varied, merged, loaded.seed, fingerprint(loaded.document), warnings))
         except InputError as error:
             for fault in error.faults:
                 faults.setdefault(fault, []).append(_label(varied))

@@ -76,9 +76,8 @@ def large():
             rows.append([case, *steps, steps[0] / steps[1], round(peak), setting_up, *scores])
     header = ["buses", "ms a step", "on 2 threads", "gain", "peak MB", "a one-step run, s"]
     show([*header, "RMSE omega", "RMSE Omega", "Omega in 95 %"], rows)
-    print(
-        f"slopes: time {slope(LARGE, [row[1] for row in rows]):.2f}, memory {slope(LARGE, [row[4] for row in rows]):.2f}"
-    )
+    time_slope, memory_slope = (slope(LARGE, [row[column] for row in rows]) for column in (1, 4))
+    print(f"slopes: time {time_slope:.2f}, memory {memory_slope:.2f}")
 
 
 if __name__ == "__main__":

@@ -1,10 +1,9 @@
 """The speed of `grid9-turbines` on one core, and its units against lone ones fed the same torque and readings."""
 
 import numpy as np
-from timing import estimate_seconds, show
-
 from cosigma.orchestrator import Graph
 from cosigma.scenarios import Scenario, load
+from timing import estimate_seconds, show
 
 SENSORS = ["hydraulics.q", "rotation.omega", "generator.xG", "generator.yG", "runner.xR", "runner.yR"]
 COMPARED = ["rotation.n", "governor.x_n", "hydraulics.q"]

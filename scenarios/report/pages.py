@@ -1,0 +1,140 @@
+"""report.html for a run and for a study: one file, with no script and nothing to fetch."""
+
+import json
+import platform
+from base64 import b64encode
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+from ..document import document_text
+from ..results.terminal import SCORES, cell, headline, is_number, rounded
+from .diagram import draw_diagram
+
+if TYPE_CHECKING:
+    from ..job import Job
+    from ..studies import Study
+
+REPORT = "report.html"
+_MOST_ROWS, _MOST_BOXES, _MOST_CHARACTERS = 40, 200, 20_000
+
+
+@dataclass
+class Table:
+    header: list[str]
+    rows: list[list[str]]
+    numeric: list[bool]
+    left_out: int
+
+
+def run_page(job: "Job", summary: Mapping[str, Any], pictures: Mapping[str, bytes], convergence: bytes | None) -> bytes:
+    checks, metrics = summary.get("diagnostics", {}), summary["metrics"]
+    informed = checks.get("parameters", {})
+
+    def estimate(name: str) -> list[object]:
+        final = summary["final"][name]
+        return [name, *rounded(final["mean"], final["std"]), summary["units"].get(name)]
+
+    def learned(name: str) -> list[object]:
+        one = informed.get(name)
+        return [one["prior_std"], "yes" if one["informed"] else "no"] if one else [None, None]
+
+    def scores(scope: str) -> Table:
+        return _table([scope[:-1], *SCORES.values()], [[n, *map(own.get, SCORES)] for n, own in metrics[scope].items()])
+
+    columns = ["value", "std", "unit"]
+    by_doubt = sorted(summary["parameters"], key=lambda name: informed.get(name, {}).get("informed", True))
+    return _render(
+        "run.html",
+        job,
+        title=headline(summary),
+        warnings=summary["warnings"],
+        pictures=pictures,
+        convergence=convergence,
+        estimated=job.layout.estimated,
+        states=_table(["at the end", *columns], [estimate(name) for name in summary["states"]]),
+        parameters=_table(
+            ["parameter", *columns, "prior std", "informed by the data"],
+            [estimate(name) + learned(name) for name in by_doubt],
+        ),
+        scores=scores("groups"),
+        blocks=scores("blocks"),
+        fit=_table(
+            ["against readings", "RMSE", "samples"],
+            [[name, own["rmse"], own["count"]] for name, own in metrics["sensors"].items()],
+        ),
+        checks=checks,
+        sensors=_sensors(checks.get("sensors", {})),
+        seeds=job.scenario.seed,
+    )
+
+
+def study_page(study: "Study", job: "Job", pictures: Mapping[str, bytes]) -> bytes:
+    """The diagram and the settings are those of `job`, the first variant."""
+    header, *rows = study.brief(_MOST_ROWS) or [[]]
+    return _render(
+        "study.html",
+        job,
+        title=study.headline,
+        warnings=[*(f"Failed: {failure}" for failure in study.failures), *study.warnings],
+        pictures=pictures,
+        scores=_table(header, rows, 10 * _MOST_ROWS),
+        variants=[variant.label for variant in study.variants],
+        seeds=f"{study.seeds[0]} to {study.seeds[-1]}",
+    )
+
+
+def _sensors(sensors: Mapping[str, Mapping[str, Any]]) -> Table:
+    """Those whose innovations are furthest from their predicted size come first."""
+
+    def misfit(name: str) -> float:
+        size = sensors[name]["nis"] or 1e-300
+        return float(max(size, 1 / size))
+
+    keys = ("count", "dropped", "mean", "nis")
+    rows = [
+        [name, *map(one.get, keys), one["autocorrelation"][0], one["whiteness_p"]]
+        for name in sorted(sensors, key=misfit, reverse=True)
+        for one in [sensors[name]]
+    ]
+    return _table(["sensor", "readings", "dropped", "mean", "NIS", "correlation", "whiteness p"], rows)
+
+
+def _table(header: Sequence[object], rows: Sequence[Iterable[object]], most: int = _MOST_ROWS) -> Table:
+    """Columns with nothing in them are left out."""
+    columns = [
+        (cell(name), cells)
+        for name, *values in zip(header, *rows[:most], strict=True)
+        if set(cells := [cell(value) for value in values]) - {"", "-"}
+    ]
+    return Table(
+        [name for name, _ in columns],
+        [list(row) for row in zip(*(cells for _, cells in columns), strict=True)],
+        [all(is_number(one.partition(" ± ")[0]) for one in cells) for _, cells in columns],
+        max(0, len(rows) - most),
+    )
+
+
+def _settings(document: Mapping[str, Any]) -> str:
+    text = json.dumps(document, default=str)  # Python can put any object there
+    return document_text(json.loads(text)) if len(text) <= _MOST_CHARACTERS else f"{text[:_MOST_CHARACTERS]} ..."
+
+
+def _render(template: str, job: "Job", **content: object) -> bytes:
+    from jinja2 import Environment, PackageLoader, StrictUndefined
+
+    pages = Environment(loader=PackageLoader(__package__), autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    pages.filters |= {"base64": lambda png: b64encode(png).decode(), "cell": cell}
+    scenario = job.scenario
+    libraries = {name: version(name) for name in ("cosigma", "numpy", "numba", "scipy")}
+    page = pages.get_template(template).render(
+        time=f"{job.layout.start:.10g} to {job.layout.stop:.10g} s, in steps of at most {scenario.time.step:g} s",
+        description=scenario.document.get("description", "") if scenario.document else "",
+        diagram=draw_diagram(job.outline, _MOST_BOXES),
+        settings=_settings(scenario.document) if scenario.document else "",
+        records={name: getattr(source, "file", "a table in memory") for name, source in scenario.data.items()},
+        versions=libraries | {"Python": platform.python_version(), platform.system(): platform.machine()},
+        **content,
+    )
+    return page.encode(errors="replace")
