@@ -27,6 +27,22 @@ def build_core(setup: Setup, surroundings: Surroundings) -> Core:
     return setup.subject.core(setup, surroundings)
 
 
+def step_cost(setup: Setup, around: Surroundings) -> float:
+    """Roughly, the nanoseconds that a block's step takes, before the block is built."""
+    if not isinstance(setup.subject, Model):
+        return 5000.0
+    n, stages = len(_unknowns(setup, around)), len(INTEGRATORS[setup.integrator].nodes) * setup.substeps
+    lanes = padded(2 * n + len(around.uncertain_inputs) + 1) if n else 1
+    return 100 + (n * n * (n + around.samples) + 20 * len(setup.subject.states) * lanes * stages) / 16
+
+
+def _unknowns(setup: Setup, around: Surroundings) -> list[str]:
+    """A block with no estimator still passes on the uncertainty that reaches it."""
+    face = setup.subject.face
+    uncertain = [name for name in face.parameters if name in setup.prior or name in setup.noise]
+    return [*face.states, *uncertain] if setup.method or around.uncertain_inputs else []
+
+
 class ModelCore(Core):
     def __init__(self, model: Model, setup: Setup, surroundings: Surroundings) -> None:
         self.model, self.setup, self.code = model, setup, model.compile()
@@ -37,9 +53,7 @@ class ModelCore(Core):
         super().__init__(setup.path, slots, self.carried + ny, len(model.inputs), surroundings)
         self.lateness = 0.5 - 0.5 / setup.substeps if rule.order == 1 else 0.5
 
-        # A block with no estimator still passes on the uncertainty that reaches it.
-        unknowns = [name for name in names if name in model.states or name in setup.prior or name in setup.noise]
-        self.unknowns = unknowns if setup.method or surroundings.uncertain_inputs else []
+        self.unknowns = _unknowns(setup, surroundings)
         self.rows = {name: i for i, name in enumerate([*self.unknowns, *model.outputs])}
         self.unknown = integers([slots[name] for name in self.unknowns])
         n, nv = len(self.unknowns), len(surroundings.uncertain_inputs)
@@ -63,7 +77,7 @@ class ModelCore(Core):
             self.trap = Trap(self.estimator)
             self.plant.put(custom=self.trap.address)
         self.thread_safe = self.code.thread_safe and not self.trap
-        self.cost = 100 + (n * n * (n + self.count) + 20 * nx * self.lanes * len(rule.nodes) * setup.substeps) / 16
+        self.cost = step_cost(setup, surroundings)
 
     def _lay_out_model(self) -> None:
         model, setup, slots, rule = self.model, self.setup, self.slots, INTEGRATORS[self.setup.integrator]

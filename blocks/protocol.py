@@ -157,27 +157,41 @@ class Surroundings:
         return self.messages == "calibrated" and bool(self.uncertain_inputs)
 
 
-class Core(ABC):
+class Shape:
+    """Where a block's variables lie in its region of a frame. It is all that a neighbour needs to know."""
+
+    carried: int = 0  # how many leading values LOOK and TRY write
+
+    def __init__(self, slots: Mapping[str, int], size: int, surroundings: Surroundings) -> None:
+        """`slots` says where among its `size` values each variable lies."""
+        self.slots, self.surroundings, ports = slots, surroundings, len(surroundings.ports)
+        self.cov_at = size
+        self.tangents_at = padded(size + ports * ports)
+        self.samples_at = self.tangents_at + ports * surroundings.tangents
+        self.region = self.samples_at + ports * surroundings.samples
+
+    def shape(self) -> "Shape":
+        """A copy with nothing else attached."""
+        bare = Shape(self.slots, self.cov_at, self.surroundings)
+        bare.carried = self.carried
+        return bare
+
+
+class Core(Shape, ABC):
     """A block in the form that the master calls."""
 
     entry: int
     address: int = 0
     slab: Array = np.empty(0)  # its state, where that is plain numbers
     verbs: Collection[int]  # those that it has anything to do for
-    carried: int = 0  # how many leading values LOOK and TRY write
     lateness: float = 0.5  # the point of a step whose input errors matter
     trap: Trap | None = None
     thread_safe = False
     cost = 100.0  # roughly, the nanoseconds that a step takes
 
     def __init__(self, path: str, slots: Mapping[str, int], size: int, inputs: int, surroundings: Surroundings) -> None:
-        """`slots` says where among its `size` values each variable lies."""
-        self.path, self.slots, self.surroundings = path, slots, surroundings
-        ports, varied = len(surroundings.ports), len(surroundings.uncertain_inputs)
-        self.cov_at = size
-        self.tangents_at = padded(size + ports * ports)
-        self.samples_at = self.tangents_at + ports * surroundings.tangents
-        self.region = self.samples_at + ports * surroundings.samples
+        super().__init__(slots, size, surroundings)
+        self.path, varied = path, len(surroundings.uncertain_inputs)
         self.needs = {
             "start": inputs,
             "end": inputs,
@@ -223,5 +237,5 @@ class Core(ABC):
         """Of all the readings fused so far."""
         return 0.0
 
-    def terminate(self) -> None:  # noqa: B027
+    def terminate(self) -> None:
         """Free what the block holds."""

@@ -1,7 +1,7 @@
 """Gives every block its core, its region of a frame, and the table of its wires."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import product
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from ..blocks.compiled.memory import address_of, aligned_zeros, doubles, integers, padded
 from ..blocks.core import build_core
 from ..blocks.model import Array, Model
-from ..blocks.protocol import Core
+from ..blocks.protocol import Core, Shape
 from ..blocks.setup import join
 from .interpreter import Node
 from .messages import Messages
@@ -18,24 +18,44 @@ from .netlist import Leaf, Netlist, Wire
 Span = tuple[int, int]  # an offset in a frame, and a length
 
 
-class Frames:
-    """A frame starts with the signals from outside; the blocks' regions follow."""
+class Share:
+    """The blocks that one process steps: here all of them, and in `ranks` a part."""
 
-    def __init__(self, netlist: Netlist, messages: Messages) -> None:
-        self.messages = messages
+    threads: int | None = None  # unless the scenario says
+
+    def lay_out(
+        self, leaves: Sequence[Leaf], build: Callable[[Leaf], Core]
+    ) -> tuple[Mapping[Leaf, Core], Mapping[Leaf, Shape], Mapping[Leaf, Collection[int]]]:
+        """Its blocks' cores, the shapes of those and of any others that they read, and the verbs of every block."""
+        cores = {leaf: build(leaf) for leaf in leaves}
+        return cores, cores, {leaf: core.verbs for leaf, core in cores.items()}
+
+    def exchange(
+        self, frames: "Frames", frame: Array, leaves: Iterable[Leaf], readers: Collection[Leaf] | None, detail: int
+    ) -> Callable[[], None] | None:
+        """The call, if one is needed, by which `readers` in other processes get what `leaves` wrote in a frame."""
+        return None
+
+
+class Frames:
+    """A frame starts with the signals from outside; the regions of the blocks in `shapes` follow."""
+
+    def __init__(self, netlist: Netlist, messages: Messages, share: Share) -> None:
+        self.messages, self.share = messages, share
         self.externals = {name: i for i, name in enumerate(netlist.externals)}
-        self.cores: dict[Leaf, Core] = {}
+        self.cores, self.shapes, self.verbs = share.lay_out(
+            netlist.leaves, lambda leaf: build_core(leaf.setup, messages.surroundings(leaf))
+        )
         self.region: dict[Leaf, int] = {}
         self.std_at: dict[Leaf, int] = {}
         self.size, values = padded(len(self.externals)), 0
-        for leaf in netlist.leaves:
-            core = self.cores[leaf] = build_core(leaf.setup, messages.surroundings(leaf))
+        for leaf, shape in self.shapes.items():
             self.region[leaf], self.std_at[leaf] = self.size, values
-            self.size, values = self.size + core.region, values + core.cov_at
+            self.size, values = self.size + shape.region, values + shape.cov_at
         self.stds = np.zeros(values)
         self.angles = np.zeros(self.size, np.int64)
         jumping = (wire for leaf in netlist.leaves for wire in leaf.wires if _may_jump(leaf, wire))
-        self.angles[[self.value_at(wire.source, wire.output) for wire in jumping]] = 1
+        self.angles[[at for at, _ in self.signals(jumping, sampled=False)]] = 1
         self.sensors: list[str] = []
         self.nodes = {leaf: self._node(number, leaf) for number, leaf in enumerate(self.cores)}
         self._frames: dict[tuple[str, int], Array] = {}
@@ -47,24 +67,31 @@ class Frames:
         return self._frames[role, depth]
 
     def value_at(self, leaf: Leaf | None, name: str) -> int:
-        return self.region[leaf] + self.cores[leaf].slots[name] if leaf else self.externals[name]
+        return self.region[leaf] + self.shapes[leaf].slots[name] if leaf else self.externals[name]
+
+    def cov_at(self, leaf: Leaf, one: str, other: str) -> int:
+        ports = self.shapes[leaf].surroundings.ports
+        return self.region[leaf] + self.shapes[leaf].cov_at + ports.index(one) * len(ports) + ports.index(other)
 
     def samples_at(self, leaf: Leaf, name: str) -> int:
-        core = self.cores[leaf]
-        return self.region[leaf] + core.samples_at + core.surroundings.ports.index(name) * self.messages.samples
+        shape = self.shapes[leaf]
+        return self.region[leaf] + shape.samples_at + shape.surroundings.ports.index(name) * self.messages.samples
 
     def tangents_at(self, leaf: Leaf, name: str) -> int:
-        core = self.cores[leaf]
-        return self.region[leaf] + core.tangents_at + core.surroundings.ports.index(name) * core.surroundings.tangents
+        around = self.shapes[leaf].surroundings
+        return self.region[leaf] + self.shapes[leaf].tangents_at + around.ports.index(name) * around.tangents
+
+    def _held(self, leaves: Iterable[Leaf]) -> Iterator[tuple[int, Shape]]:
+        return ((self.region[leaf], self.shapes[leaf]) for leaf in leaves if leaf in self.shapes)
 
     def whole(self, leaves: Iterable[Leaf]) -> Iterator[Span]:
-        return ((self.region[leaf], self.cores[leaf].region) for leaf in leaves)
+        return ((at, shape.region) for at, shape in self._held(leaves))
 
     def values(self, leaves: Iterable[Leaf]) -> Iterator[Span]:
-        return ((self.region[leaf], self.cores[leaf].cov_at) for leaf in leaves)
+        return ((at, shape.cov_at) for at, shape in self._held(leaves))
 
     def states(self, leaves: Iterable[Leaf]) -> Iterator[Span]:
-        return ((self.region[leaf], self.cores[leaf].carried) for leaf in leaves)
+        return ((at, shape.carried) for at, shape in self._held(leaves))
 
     def discrete(self, leaves: Iterable[Leaf]) -> Iterator[Span]:
         for leaf in leaves:
@@ -72,13 +99,12 @@ class Frames:
                 yield from self.signals((Wire(leaf, name, name) for name in model.discrete), sampled=True)
 
     def covariances(self, leaves: Iterable[Leaf]) -> Iterator[Span]:
-        for leaf in leaves:
-            yield self.region[leaf] + self.cores[leaf].cov_at, self.cores[leaf].samples_at - self.cores[leaf].cov_at
+        return ((at + shape.cov_at, shape.samples_at - shape.cov_at) for at, shape in self._held(leaves))
 
     def signals(self, wires: Iterable[Wire], sampled: bool) -> Iterator[Span]:
-        for wire in wires:
+        for wire in (wire for wire in wires if wire.source is None or wire.source in self.shapes):
             yield self.value_at(wire.source, wire.output), 1
-            if sampled and wire.source and wire.output in self.cores[wire.source].surroundings.ports:
+            if sampled and wire.source and wire.output in self.shapes[wire.source].surroundings.ports:
                 yield self.samples_at(wire.source, wire.output), self.messages.samples
 
     def _node(self, number: int, leaf: Leaf) -> Node:
@@ -110,7 +136,6 @@ class Frames:
             by_source[wire.source].append(wire)
         pairs, echoes = [], []
         for source, wires in by_source.items():
-            ports, first = self.cores[source].surroundings.ports, self.region[source] + self.cores[source].cov_at
             back = {
                 w: self.tangents_at(source, w.output) + around.first_tangent
                 for w in wires
@@ -118,7 +143,7 @@ class Frames:
             }
             for one, other in product(wires, wires):
                 entry, gain = row[one.input] * padded(len(row)) + row[other.input], one.gain * other.gain
-                pairs.append((gain, entry, first + ports.index(one.output) * len(ports) + ports.index(other.output)))
+                pairs.append((gain, entry, self.cov_at(source, one.output, other.output)))
                 if one in back and other in back:
                     echoes.append((gain, entry, back[one], back[other]))
         wired = [(source, wire) for source, wires in by_source.items() for wire in wires]
@@ -130,7 +155,7 @@ class Frames:
                 node, "sampled", "sample", [(w.gain, row[w.input], self.samples_at(s, w.output)) for s, w in wired]
             )
         if around.tangents:
-            tangled = [(source, wire) for source, wire in wired if self.cores[source].surroundings.tangents]
+            tangled = [(source, wire) for source, wire in wired if self.shapes[source].surroundings.tangents]
             node.put(tangents=around.tangents, roots=len(around.roots))
             _tabulate(
                 node, "tangled", "tangent", [(w.gain, row[w.input], self.tangents_at(s, w.output)) for s, w in tangled]

@@ -1,6 +1,5 @@
 """The one master: it steps a netlist through rows of times, inputs and readings."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,9 +8,9 @@ import numpy as np
 from ..blocks import Gaussian
 from ..blocks.compiled.memory import Arena, address_of, doubles, integers
 from ..blocks.model import Array
-from ..blocks.protocol import OUTPUT
+from ..blocks.protocol import FULL, OUTPUT
 from .dispatch import Dispatcher
-from .frames import Frames
+from .frames import Frames, Share
 from .messages import Messages
 from .netlist import Leaf, Netlist
 from .program import Program
@@ -28,25 +27,29 @@ class Estimates(NamedTuple):
 
 
 class Master:
-    """Its columns are `names`. Inputs and readings go in the netlist's order."""
+    """Its columns are `names`. Inputs, and the readings of its `share` of the blocks, go in the netlist's order."""
 
-    def __init__(self, netlist: Netlist, seed: int = 0, names: Sequence[str] = ()) -> None:
+    def __init__(self, netlist: Netlist, seed: int = 0, names: Sequence[str] = (), share: Share | None = None) -> None:
         check_schedule(netlist.root)
+        share = share or Share()
         self.netlist, self.messages = netlist, Messages(netlist, seed)
         with Arena():
-            self.frames = frames = Frames(netlist, self.messages)
-        self._dispatcher = Dispatcher(frames, available(netlist.root.settings.threads))
+            self.frames = frames = Frames(netlist, self.messages, share)
+        self._dispatcher = Dispatcher(frames, available(netlist.root.settings.threads or share.threads))
         self._run = self._dispatcher.run
-        self._start, self._advance, self._settle = (Program(frames, self._dispatcher) for _ in range(3))
+        self._start, self._advance, self._settle, self._mirror = (Program(frames, self._dispatcher) for _ in range(4))
         write_start(self._start, netlist)
         write_settle(self._settle, netlist)
         memory = write_advance(self._advance, netlist)
         self._remembered = [frames.frame("now"), *{id(frame): frame for _, frame in memory}.values()]
         self._common = [frames.frame("now")[: len(netlist.externals)], *(clock for clock, _ in memory)]
+        for frame in self._remembered:
+            self._mirror.share(netlist.leaves, frame, FULL)
 
         owners = [netlist.owner(name) for name in names]
         self._unknown = [i for i, (leaf, _) in enumerate(owners) if leaf in self.messages.unknown]
-        position = {name: i for i, name in enumerate(netlist.sensors)}
+        sensors = (name for name in netlist.sensors if netlist.owner(name)[0] in frames.cores)
+        position = {name: i for i, name in enumerate(sensors)}
         self._sensors = integers([position[name] for name in frames.sensors])
         self._run.put(externals=len(netlist.externals), sensors=len(frames.sensors), columns=len(owners))
         self._run.put(frame=frames.frame("now"), stds=frames.stds)
@@ -116,8 +119,9 @@ class Master:
         leaf, own = self.netlist.owner(name)
         self.frames.cores[leaf].assign(own, value)
 
-    def log_likelihood(self) -> float:
-        return math.fsum(core.log_likelihood() for core in self.frames.cores.values())
+    def log_likelihoods(self) -> list[float]:
+        """Of each block's readings so far."""
+        return [core.log_likelihood() for core in self.frames.cores.values()]
 
     def get_state(self) -> dict[str, Any]:
         """Under `blocks`, by path, each has its own state and what it shows to the others."""
@@ -135,6 +139,7 @@ class Master:
             own, shown = state["blocks"][leaf.path]
             core.set_state(own)
             _fill(self._shown_by(leaf), shown)
+        self._execute(self._mirror)
 
     def _shown_by(self, leaf: Leaf) -> list[Array]:
         frames, core = self.frames, self.frames.cores[leaf]

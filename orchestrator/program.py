@@ -1,6 +1,7 @@
 """A list of operations for the master's loop, and the words to write one in."""
 
-from collections.abc import Callable, Iterable, Sequence
+import copy
+from collections.abc import Callable, Collection, Iterable, Sequence
 from itertools import groupby
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..blocks.compiled.memory import integers
 from ..blocks.model import Array
-from ..blocks.protocol import FULL, MEANS, OUTPUT, PUBLISH
+from ..blocks.protocol import FULL, LOOK, MEANS, OUTPUT, PUBLISH
 from .dependencies import Task
 from .dispatch import Dispatcher
 from .frames import Frames, Span
@@ -21,6 +22,13 @@ class Program:
     def __init__(self, frames: Frames, dispatcher: Dispatcher) -> None:
         self.frames, self.dispatcher = frames, dispatcher
         self.operations: list[Operation] = []
+        self._readers: Collection[Leaf] | None = None
+
+    def within(self, leaves: Collection[Leaf]) -> "Program":
+        """The same program, for writing operations on frames that only these leaves read."""
+        inner = copy.copy(self)
+        inner._readers = leaves
+        return inner
 
     def addresses(self) -> NDArray[np.int64]:
         return integers([*(operation.address for operation in self.operations), 0])
@@ -30,6 +38,11 @@ class Program:
 
     def call(self, function: Callable[[], None]) -> None:
         self.add(CALL, level=self.dispatcher.register(function))
+
+    def share(self, leaves: Iterable[Leaf], frame: Array, detail: int) -> None:
+        """Bring what some leaves wrote in a frame to its readers on other ranks."""
+        if exchange := self.frames.share.exchange(self.frames, frame, leaves, self._readers, detail):
+            self.call(exchange)
 
     def visit(
         self,
@@ -43,11 +56,13 @@ class Program:
         **fields: object,
     ) -> None:
         """Give a verb to those of the leaves that answer to it. Frames that are not given are the `source`."""
-        cores = {leaf: core for leaf in leaves if verb in (core := self.frames.cores[leaf]).verbs}
+        leaves = [leaf for leaf in leaves if verb in self.frames.verbs[leaf]]
+        cores = {leaf: self.frames.cores[leaf] for leaf in leaves if leaf in self.frames.cores}
+        target = source if target is None else target
         nodes = [self.frames.nodes[leaf].address for leaf in cores]
         start, end = messages or (source, source)
         if nodes:
-            fields |= {"source": source, "start": start, "end": end, "target": source if target is None else target}
+            fields |= {"source": source, "start": start, "end": end, "target": target}
             fields |= {"begin": span[0], "finish": span[1], "weight": float(start is not end)}
             heavy = verb != PUBLISH and detail != MEANS
             parts = [
@@ -60,6 +75,8 @@ class Program:
                 self.operations += parts
             else:
                 self.call(self.dispatcher.together(parts))
+        if verb in (PUBLISH, LOOK, OUTPUT):
+            self.share(leaves, target, detail)
 
     def evaluate(
         self,
@@ -74,12 +91,12 @@ class Program:
         """Bring outputs up to date in `frame`, level by level, with their uncertainty only where it is read."""
 
         def detail_of(level: int, leaf: Leaf) -> int:
-            around = self.frames.cores[leaf].surroundings
+            around = self.frames.shapes[leaf].surroundings
             sent = any(around.levels.get(port) == level for port in around.ports)
             return detail if sent or (reporting and level >= max(around.levels.values(), default=0)) else MEANS
 
         for level, batch in groupby(tasks, key=lambda task: task[0]):
-            details = {leaf: detail_of(level, leaf) for _, leaf in batch}
+            details = {leaf: detail_of(level, leaf) for _, leaf in batch if leaf in self.frames.shapes}
             for one in sorted(set(details.values())):
                 leaves = [leaf for leaf in details if details[leaf] == one]
                 self.visit(OUTPUT, leaves, source, (frame, frame), frame, (at, at), one, level=level, early=early)
@@ -96,6 +113,11 @@ class Program:
 
     def copy(self, spans: Iterable[Span], source: Array, target: Array) -> None:
         self.move(COPY, spans, source=source, target=target)
+
+    def accept(self, leaves: Sequence[Leaf], tried: Array, target: Array) -> None:
+        """Show in `target` the states that a sweep left in `tried`."""
+        self.copy(self.frames.states(leaves), tried, target)
+        self.share(leaves, target, MEANS)
 
     def blend(self, spans: Iterable[Span], ends: tuple[Array, Array], weight: float, target: Array) -> None:
         self.move(BLEND, spans, start=ends[0], end=ends[1], weight=weight, target=target)

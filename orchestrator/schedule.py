@@ -100,12 +100,13 @@ class _Stepper:
     """Writes the steps of one group. A step that is not `real` is part of a sweep that will be repeated."""
 
     def __init__(self, program: Program, group: Group, depth: int) -> None:
-        self.program, self.frames, self.group, self.depth = program, program.frames, group, depth
+        self.frames, self.group, self.depth = program.frames, group, depth
         self.settings = group.settings
         self.members = [m if isinstance(m, Leaf) else _Stepper(program, m, depth + 1) for m in _members(group)]
         self.leaves = group.leaves()
-        self.moving = [leaf for leaf in self.leaves if TRY in self.frames.cores[leaf].verbs]
+        self.moving = [leaf for leaf in self.leaves if TRY in self.frames.verbs[leaf]]
         inside = set(self.leaves)
+        self.program = program.within(inside)
         self.incoming: list[Wire] = [w for leaf in self.leaves for w in leaf.wires if w.source not in inside]
         read = (wire for m in self.members for wire in (m.wires if isinstance(m, Leaf) else m.incoming))
         self.levels: Levels = self.frames.messages.levels
@@ -128,7 +129,7 @@ class _Stepper:
             ahead = self.frame("ahead")
             self._sweep(ends, span, False, more=True)
             self._receive(outside, 1, False)
-            program.copy(self.frames.states(self.moving), self.frame("tried"), ahead)
+            program.accept(self.moving, self.frame("tried"), ahead)
             program.evaluate(self.tasks, now, ahead, span[1], MEANS, early=True)
             program.visit(RESTORE, self.leaves, now, detail=MEANS, level=self.depth)
             ends = (now if self.settings.hold == "linear" else ahead, ahead)
@@ -182,13 +183,13 @@ class _Stepper:
         for member in self.members:
             self._advance([member], ends, span, real)
             leaves = [member] if isinstance(member, Leaf) else member.leaves
-            moved = [leaf for leaf in leaves if leaf in speakers and TRY in self.frames.cores[leaf].verbs]
+            moved = [leaf for leaf in leaves if leaf in speakers and TRY in self.frames.verbs[leaf]]
             if real:
                 program.visit(PUBLISH, moved, ahead, detail=AHEAD)
                 if not held:  # a jump belongs to the next step
                     program.copy(self.frames.discrete(moved), now, ahead)
             else:
-                program.copy(self.frames.states(moved), self.frame("tried"), ahead)
+                program.accept(moved, self.frame("tried"), ahead)
             program.evaluate(downstream.of(moved), now, ahead, span[not held], AHEAD if real else MEANS, not held)
 
     def _advance(self, members: list["Leaf | _Stepper"], ends: Ends, span: Interval, real: bool) -> None:
@@ -211,7 +212,7 @@ class _Stepper:
             if k and real:
                 program.visit(PUBLISH, self.leaves, now)
             elif k:
-                program.copy(frames.states(self.moving), self.frame("tried"), now)
+                program.accept(self.moving, self.frame("tried"), now)
             program.blend(frames.signals(self.incoming, real), ends, k / count, now)
             if k or self.depth > 1 or ends[0] is not source:  # only the outermost `now` has every output
                 program.evaluate(self.tasks, now, now, times[k], FULL if real else MEANS)

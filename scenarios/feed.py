@@ -67,15 +67,15 @@ class FirstReadings(AnyReadings):
         super().__init__(data)
         self.data = data
         self.found: dict[str, float] = {}
-        self._units: dict[str, str | None] = {}
-        self.units = ColumnUnits(self._units.get)
+        self.found_units: dict[str, str | None] = {}
+        self.units = ColumnUnits(self.found_units.get)
 
     def __getitem__(self, name: str) -> float:
         if name not in self.found:
             source, _, column = name.partition(".")
             self.found[name] = 1.0  # a faulty column is reported at its first use alone
             record = _open(source, self.data[source], [column])
-            self.found[name], self._units[name] = record.first(column), record.unit(column)
+            self.found[name], self.found_units[name] = record.first(column), record.unit(column)
         return self.found[name]
 
 

@@ -1,8 +1,10 @@
 """A scenario made ready to run, and the stream of rows that it gives."""
 
+import math
 import time
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import ExitStack
+from dataclasses import dataclass
 from itertools import islice
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -28,10 +30,28 @@ from .report.outline import Box, outline
 from .results import Column, Layout, Rows
 
 if TYPE_CHECKING:
+    from ..orchestrator.ranks.team import SpreadMaster
     from .scenario import Scenario
 
 Command = Literal["run", "simulate"]
 LARGEST_JUDGED_TRUTH = 20_000  # variables; a merged model takes long to assemble
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that another process needs, beside the scenario, to make a job's netlist without opening a record."""
+
+    purpose: Purpose
+    first_readings: dict[str, float]
+    units: dict[str, str | None]
+
+    def netlist(self, scenario: "Scenario") -> Netlist:
+        readings = FirstReadings(scenario.data)
+        readings.found |= self.first_readings
+        readings.found_units |= self.units
+        netlist = flatten(scenario.graph, self.purpose, scenario.seed, scenario.data, readings)
+        readings.units.adapt([netlist])
+        return centralize(netlist)
 
 
 class Job:
@@ -41,12 +61,15 @@ class Job:
         """A job `like` this one but for its numbers lends its open records, and its verdict on the step."""
         self.scenario, self.command = scenario, command
         self._readings: FirstReadings = like._readings if like else FirstReadings(scenario.data)
+        self.master_of: Callable[[Netlist, int, list[str]], Master | SpreadMaster] = Master
         netlist = self._estimator()
+        self._purpose: Purpose = "synthetic" if _is_synthetic(netlist) else "estimate"
         self.sensors = netlist.sensors
         self.synthetic = _is_synthetic(netlist)
         self.truth, reported = None, {one.name: one for one in netlist.reported}
         if command == "simulate":
-            netlist = self._flatten("truth" if self.synthetic else "forward")
+            self._purpose = "truth" if self.synthetic else "forward"
+            netlist = self._flatten(self._purpose)
             self.sensors = netlist.sensors
             reported = {name: one for name, one in reported.items() if name in netlist}
             reported |= {one.name: one for one in netlist.reported}
@@ -109,6 +132,10 @@ class Job:
             )
         return netlist
 
+    def recipe(self) -> Recipe:
+        units = {name: self.feed.unit(name) for name in (*self.feed.inputs, *self.feed.sensors) if name}
+        return Recipe(self._purpose, self._readings.found, self._readings.found_units | units)
+
     def priors(self) -> dict[str, float]:
         """The first standard deviation of each constant parameter that sensors are to inform."""
         return {
@@ -138,7 +165,7 @@ class Job:
         names = [column.name for column in layout.columns]
         true_names = [names[i] for i in layout.true_columns]
         with ExitStack() as stack:
-            main = _Driven(Master(self.netlist, seed, names), self.inputs, stack)
+            main = _Driven(self.master_of(self.netlist, seed, names), self.inputs, stack)
             truth = self.truth and _Driven(
                 Master(self.truth, seed, true_names), self.inputs, stack, "in the simulated truth, "
             )
@@ -164,7 +191,7 @@ class Job:
                 self.timing = {"estimate_s": main.seconds, "steps": done - 1}
                 std, innovations = (estimates.std, estimates.innovations) if layout.estimated else (None, None)
                 yield Rows(stretch.times, estimates.mean, std, true, readings, innovations)
-            self.log_likelihood = main.master.log_likelihood()
+            self.log_likelihood = math.fsum(main.master.log_likelihoods())
 
     def _chunk(self) -> int:
         """Rows that take a few megabytes and a fraction of a second, so that progress shows and Ctrl-C is heard."""
@@ -176,7 +203,7 @@ class Job:
 class _Driven:
     """A master fed from the job's inputs, of which it may use only some."""
 
-    def __init__(self, master: Master, inputs: list[str], stack: ExitStack, context: str = "") -> None:
+    def __init__(self, master: "Master | SpreadMaster", inputs: list[str], stack: ExitStack, context: str = "") -> None:
         self.master, self.context = master, context
         self.columns = np.searchsorted(inputs, master.netlist.externals).astype(int)
         self.started, self.seconds = False, 0.0

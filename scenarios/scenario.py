@@ -1,6 +1,6 @@
 """A graph with its times and records: the thing that is run."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -20,6 +20,7 @@ from .schema import RunSpec
 class RunOptions(TypedDict, total=False):
     resume: bool | None  # go on from the checkpoint in `out`; None passes over one of another run, and True refuses it
     checkpoint: float | None  # seconds between checkpoints
+    mpi: bool  # spread the blocks over the ranks, each of which makes this same call
 
 
 def placed(error: InputError, document: Section | None) -> InputError:
@@ -85,27 +86,11 @@ class Scenario:
 
     def run(self, out: str | Path | None = None, progress: bool = False, **options: Unpack[RunOptions]) -> Result:
         """Estimate. With `out` the tables stream into that folder; without, they are kept in memory."""
-        return self._carry_out("run", out, progress, **options)
+        return perform(lambda: self, "run", out, progress, **options)
 
     def simulate(self, out: str | Path | None = None, progress: bool = False, **options: Unpack[RunOptions]) -> Result:
         """Run forward only, with each block's `truth` keys."""
-        return self._carry_out("simulate", out, progress, **options)
-
-    def _carry_out(
-        self,
-        command: Command,
-        out: str | Path | None,
-        progress: bool,
-        resume: bool | None = False,
-        checkpoint: float | None = None,
-    ) -> Result:
-        if resume and out is None:
-            raise InputError("only a run into a folder has checkpoints to resume from; give `out`")
-        with self.locating():
-            job = Job(self, command)
-            if out is None:
-                return carry_out(job, progress)
-            return carry_out_into(job, Path(out), progress, resume, checkpoint)
+        return perform(lambda: self, "simulate", out, progress, **options)
 
     def adopt(self, estimates: Result | str | Path) -> None:
         """Set the parameters to the final estimates of an earlier run, or of the one in a results folder."""
@@ -114,3 +99,27 @@ class Scenario:
             refuse([Fault("that run estimated no parameters; give the results of one that did")])
         for name in summary["parameters"]:
             self.graph.change(name, summary["final"][name]["mean"])
+
+
+def perform(
+    load: Callable[[], Scenario],
+    command: Command,
+    out: str | Path | None,
+    progress: bool,
+    resume: bool | None = False,
+    checkpoint: float | None = None,
+    mpi: bool = False,
+) -> Result:
+    """Loading is part of it, so that under MPI a rank that cannot load leaves no other waiting."""
+    if resume and out is None:
+        raise InputError("only a run into a folder has checkpoints to resume from; give `out`")
+
+    def finish(job: Job) -> Result:
+        return carry_out(job, progress) if out is None else carry_out_into(job, Path(out), progress, resume, checkpoint)
+
+    if mpi:
+        from .spreading import spread
+
+        return spread(load, command, finish)
+    with (scenario := load()).locating():
+        return finish(Job(scenario, command))

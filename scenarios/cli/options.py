@@ -28,11 +28,21 @@ out_option = click.option("--out", type=click.Path(path_type=Path), help="The fo
 checkpoint_option = click.option(
     "--checkpoint", type=click.FloatRange(min=0), metavar="SECONDS", help="The time between checkpoints [10]."
 )
+mpi_option = click.option("--mpi", is_flag=True, help="Spread the work over the ranks that mpiexec started.")
 resume_option = click.option(
     "--resume/--restart",
     default=None,
     help="Insist on the checkpoint in --out, or ignore it. By default it is used if it is of this very run.",
 )
+
+
+def rank_of(mpi: bool) -> int:
+    """Only rank 0 speaks. It reports the others' failures too."""
+    if not mpi:
+        return 0
+    from ...orchestrator.ranks.team import world
+
+    return int(world().rank)
 
 
 def default_out(scenario: str, out: Path | None, suffix: str = "") -> Path:

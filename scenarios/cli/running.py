@@ -1,15 +1,22 @@
 """run, simulate and check."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import click
 
+from ...blocks.errors import InputError, RunError
+from ..job import Command
 from ..loader import load
+from ..scenario import Scenario, perform
 from .options import (
     checkpoint_option,
     default_out,
+    mpi_option,
     out_option,
+    rank_of,
     resume_option,
     scenario_argument,
     seed_option,
@@ -17,37 +24,51 @@ from .options import (
 )
 
 
+def _run_options(function: Callable[..., None]) -> Callable[..., None]:
+    for option in (mpi_option, checkpoint_option, resume_option, seed_option, set_option, out_option):
+        function = option(function)
+    return scenario_argument(function)
+
+
 @click.command()
-@scenario_argument
-@out_option
-@set_option
-@seed_option
-@resume_option
-@checkpoint_option
-def run(scenario: str, out: Path | None, changes: dict[str, Any], seed: int | None, **options: Any) -> None:
+@_run_options
+def run(scenario: str, out: Path | None, **options: Any) -> None:
     """Estimate. SCENARIO is a YAML file or the name of a shipped one."""
-    out = default_out(scenario, out)
-    click.echo(f"{load(scenario, changes, seed).run(out, progress=True, **options)}\n\nResults are in {out}")
+    _perform("run", scenario, default_out(scenario, out), **options)
 
 
 @click.command()
-@scenario_argument
-@out_option
-@set_option
-@seed_option
+@_run_options
 @click.option(
     "--estimates", type=click.Path(path_type=Path), help="Use the parameters estimated by the run in this folder."
 )
-@resume_option
-@checkpoint_option
-def simulate(
-    scenario: str, out: Path | None, changes: dict[str, Any], seed: int | None, estimates: Path | None, **options: Any
-) -> None:
+def simulate(scenario: str, out: Path | None, **options: Any) -> None:
     """Run forward only. With a record, that is a free run scored against its readings."""
-    out, loaded = default_out(scenario, out, "-simulated"), load(scenario, changes, seed)
-    if estimates:
-        loaded.adopt(estimates)
-    click.echo(f"{loaded.simulate(out, progress=True, **options)}\n\nResults are in {out}")
+    _perform("simulate", scenario, default_out(scenario, out, "-simulated"), **options)
+
+
+def _perform(
+    command: Command,
+    scenario: str,
+    out: Path,
+    changes: dict[str, Any],
+    seed: int | None,
+    estimates: Path | None = None,
+    **options: Any,
+) -> None:
+    rank = rank_of(options["mpi"])
+
+    def loaded() -> Scenario:
+        one = load(scenario, changes, seed, records=not rank)
+        if estimates:
+            one.adopt(estimates)
+        return one
+
+    if rank:
+        with suppress(InputError, RunError):
+            perform(loaded, command, out, False, **options)
+    else:
+        click.echo(f"{perform(loaded, command, out, True, **options)}\n\nResults are in {out}")
 
 
 @click.command()

@@ -1,6 +1,7 @@
 """study."""
 
 import re
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,9 @@ import click
 from ...blocks.errors import RunError
 from .. import studies
 from ..document import parse_value
-from .options import default_out, scenario_argument, set_option, split_setting
+from ..spreading import leaving_signals_to_rank_0
+from ..studies.workers import rank_pool
+from .options import default_out, mpi_option, rank_of, scenario_argument, set_option, split_setting
 
 _MOST_FAILURES = 10
 
@@ -47,10 +50,17 @@ def _varied(context: click.Context, parameter: click.Parameter, texts: tuple[str
 @click.option("--seed", type=click.IntRange(min=0), metavar="FIRST", help="The first seed [the scenario's].")
 @click.option("--out", type=click.Path(path_type=Path), help="The folder for results [out/NAME-study].")
 @click.option("--workers", type=click.IntRange(min=1), metavar="N", help="Processes [one for each core].")
-def study(scenario: str, out: Path | None, **options: Any) -> None:
+@mpi_option
+def study(scenario: str, out: Path | None, mpi: bool, **options: Any) -> None:
     """Run many seeds and settings, and pool their scores. Run it again to resume."""
     out = default_out(scenario, out, "-study")
-    findings = studies.study(scenario, out=out, progress=True, **options)
+    with ExitStack() as stack:
+        if rank := rank_of(mpi):
+            stack.enter_context(leaving_signals_to_rank_0())
+        executor = stack.enter_context(rank_pool()) if mpi else None
+        if rank:
+            return
+        findings = studies.study(scenario, out=out, progress=True, executor=executor, **options)
     click.echo(f"{findings}\n\nResults are in {out}")
     if failures := findings.failures:
         for failure in failures[:_MOST_FAILURES]:

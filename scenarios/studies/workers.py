@@ -1,4 +1,4 @@
-"""The default executor of a study: processes that fail one at a time, and never outlive their parent."""
+"""The executors of a study: MPI ranks, or processes that fail one at a time and never outlive their parent."""
 
 import multiprocessing
 import os
@@ -7,7 +7,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from multiprocessing.connection import Connection
 from typing import Any
 
@@ -33,6 +33,13 @@ def worker_pool(workers: int | None) -> Iterator[Executor]:
         for name in _THREAD_LIMITS:
             os.environ.pop(name, None)
         os.environ.update(before)
+
+
+def rank_pool() -> AbstractContextManager[Any]:
+    """On rank 0 it gives an executor. The other ranks work for that one while they enter, and then get None."""
+    from mpi4py.futures import MPICommExecutor
+
+    return MPICommExecutor()
 
 
 def _compile_engine() -> None:

@@ -1,0 +1,156 @@
+"""Rank 0 gives orders, and every rank, itself included, carries each out on its own master."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from ...blocks.errors import InputError, RunError, describe_exception
+from ...blocks.model import Array
+from ..master import Estimates, Master
+from ..messages import Messages
+from ..netlist import Netlist
+from .cut import Cut
+from .links import Abandoned
+from .placement import place
+
+_DISMISS = "dismiss"
+
+
+def world() -> Any:
+    """All the ranks that mpiexec started."""
+    remedy = "pip install 'cosigma[mpi]', and mpich too if this machine has no MPI"
+    if not (find_spec("mpi4py") and find_spec("pymetis")):
+        raise InputError(f"--mpi needs mpi4py and pymetis; {remedy}")
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(f"MPI cannot be loaded ({str(error).splitlines()[0]}); {remedy}") from error
+    return MPI.COMM_WORLD
+
+
+class Team:
+    """`rebuild` makes this rank's copy of rank 0's netlist, from the recipe that rank 0 sends."""
+
+    def __init__(self, comm: Any, rebuild: Callable[[Any], Netlist]) -> None:
+        self.comm, self._rebuild = comm.Dup(), rebuild
+        self._master: Master | None = None
+        self._cut: Cut | None = None
+        self._in_order = False
+
+    def ask(self, order: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """On rank 0: have each rank carry out an order with its own arguments. Any rank's failure is raised here."""
+        if self._in_order:  # an interrupt broke into the last one, so the others cannot be reached
+            self.comm.Abort(1)
+        self._in_order = True
+        replies = self._reply(*self._hear([(order, own) for own in arguments]))
+        self._in_order = False
+        if failures := [failure for failure, _ in replies if failure]:
+            raise failures[0]
+        return [answer for _, answer in replies]
+
+    def serve(self) -> Any:
+        """On the other ranks: carry out orders until dismissed. It gives what rank 0 said then."""
+        while (heard := self._hear(None))[0] != _DISMISS:
+            self._reply(*heard)
+        self.comm.Free()
+        return heard[1]
+
+    def dismiss(self, outcome: object) -> None:
+        if self._in_order:
+            self.comm.Abort(1)
+        self._hear([(_DISMISS, None)] + [(_DISMISS, outcome)] * (self.comm.size - 1))
+        self.comm.Free()
+
+    def _hear(self, orders: list[Any] | None) -> Any:
+        self._meet()
+        return self.comm.scatter(orders)
+
+    def _meet(self) -> None:
+        """A rank that waits here sleeps, and leaves its core to the one that works."""
+        everyone = self.comm.Ibarrier()
+        while not everyone.Test():
+            time.sleep(1e-4)
+
+    def _reply(self, order: str, arguments: tuple[Any, ...]) -> Any:
+        failure: Exception | None = None
+        answer = None
+        try:
+            answer = (getattr(self, f"_{order}", None) or getattr(self._master, order))(*arguments)
+        except Abandoned:
+            pass
+        except InputError as error:
+            failure = InputError(*error.faults)
+        except (Exception, SystemExit) as error:  # not every exception survives the way to rank 0
+            failure = RunError(describe_exception(error))
+        if self._cut:
+            self._cut.links.finish()
+        self._meet()
+        return self.comm.gather((failure, answer))
+
+    def _prepare(self, recipe: object) -> None:
+        self.netlist = self._rebuild(recipe)
+
+    def _build(self, seed: int, homes: Sequence[int], names: Sequence[str]) -> None:
+        self._cut = Cut(self.comm, dict(zip(self.netlist.leaves, homes, strict=True)))
+        self._master = Master(self.netlist, seed, names, self._cut)
+
+    def _terminate(self) -> None:
+        master, self._master, self._cut = self._master, None, None
+        if master:
+            master.terminate()
+
+
+class SpreadMaster:
+    """What rank 0 steps in place of a `Master`. Each rank is sent its own sensors' readings, and sends its columns."""
+
+    def __init__(self, team: Team, recipe: object, netlist: Netlist, seed: int, names: Sequence[str]) -> None:
+        self.netlist, self._team, ranks = netlist, team, team.comm.size
+        homes = place(netlist, Messages(netlist, seed), ranks)
+
+        def by_rank(variables: Sequence[str]) -> list[Any]:
+            owners = np.array([homes[netlist.owner(name)[0]] for name in variables])
+            return [np.flatnonzero(owners == rank) for rank in range(ranks)]
+
+        self._columns, self._sensors = by_rank(names), by_rank(list(netlist.sensors))
+        self._paths: list[list[str]] = [[] for _ in range(ranks)]
+        for leaf, home in homes.items():
+            self._paths[home].append(leaf.path)
+        try:
+            self._all("prepare", recipe)
+            team.ask("build", [(seed, list(homes.values()), [names[i] for i in own]) for own in self._columns])
+        except (InputError, RunError):
+            self.terminate()
+            raise
+
+    def _all(self, order: str, *arguments: object) -> list[Any]:
+        return self._team.ask(order, [arguments] * len(self._columns))
+
+    def start(self, t: float, inputs: Array) -> None:
+        self._all("start", t, inputs)
+
+    def advance(self, times: Array, inputs: Array, before: Array, readings: Array) -> Estimates:
+        sensors = self._sensors if readings.size else [own[:0] for own in self._sensors]
+        parts = self._team.ask("advance", [(times, inputs, before, readings[:, own]) for own in sensors])
+        mean, std = np.empty((2, len(times), sum(map(len, self._columns))))
+        whole = Estimates(mean, std, np.empty(readings.shape))
+        for part, columns, own in zip(parts, self._columns, sensors, strict=True):
+            mean[:, columns], std[:, columns], whole.innovations[:, own] = part
+        return whole
+
+    def log_likelihoods(self) -> list[float]:
+        return [one for part in self._all("log_likelihoods") for one in part]
+
+    def get_state(self) -> dict[str, Any]:
+        """It is that of a master that has all the blocks, so any number of ranks can go on from it."""
+        states = self._all("get_state")
+        return {**states[0], "blocks": {path: own for state in states for path, own in state["blocks"].items()}}
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        parts = [{**state, "blocks": {path: state["blocks"][path] for path in own}} for own in self._paths]
+        self._team.ask("set_state", [(part,) for part in parts])
+
+    def terminate(self) -> None:
+        self._all("terminate")

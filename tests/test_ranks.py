@@ -1,0 +1,127 @@
+"""Several MPI ranks give the numbers of one process, and fail and resume together."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from collections import Counter
+from pathlib import Path
+
+import pytest
+from cosigma.orchestrator.messages import Messages
+from cosigma.orchestrator.ranks.placement import place
+from cosigma.scenarios import load, read_summary
+from cosigma.scenarios.job import Job
+
+MPIEXEC = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
+FRAGILE = """
+import os, signal
+from mpi4py import MPI
+from cosigma.blocks import Block
+
+class Fragile(Block):
+    inputs, outputs = ["u"], ["y"]
+
+    def do_step(self, t, h):
+        self.y = self.u / 2
+        if t > 1200 and MPI.COMM_WORLD.rank == 1:
+            if os.environ.get("TROUBLE") == "raise":
+                raise ValueError("the valve is stuck")
+            if os.environ.get("TROUBLE") == "die":
+                os.kill(os.getpid(), signal.SIGKILL)
+"""
+RING = """
+time: {step: 1, stop: 1600}
+master: {schedule: ab2, samples: 8}
+models: {lag: {states: {x: 0}, inputs: {u: {sum: true}}, derivatives: {x: (u/4 - x)/5}}}
+blocks:
+  a: &lag {model: lag, prior: {x: 1}, process_noise: {x: 0.1}, sensors: {x: 0.1}}
+  b: *lag
+  c: *lag
+  p: fragile.py:Fragile
+  q: fragile.py:Fragile
+  r: fragile.py:Fragile
+connections: [a.x -> p.u, p.y -> b.u, b.x -> q.u, q.y -> c.u, c.x -> r.u, r.y -> a.u, a.x -> b.u, b.x -> c.u]
+output: {plot: false, report: false}
+"""
+
+
+def mpiexec(ranks, *words, **environment):
+    command = [MPIEXEC, "-n", str(ranks), sys.executable, *map(str, words)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, env=os.environ | environment, start_new_session=True, **pipes) as process:
+        try:
+            out, err = process.communicate(timeout=200)
+        except subprocess.TimeoutExpired:
+            os.killpg(process.pid, signal.SIGKILL)
+            raise
+    return process.returncode, out, err
+
+
+def cosigma(ranks, line, **environment):
+    status, out, err = mpiexec(ranks, "-m", "cosigma.scenarios", *line.split(), "--mpi", **environment)
+    assert "Traceback" not in err
+    return status, out + err
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_any_cut_gives_the_numbers_of_one_process(ranks):
+    status, out, err = mpiexec(ranks, "-m", "mpi4py", Path(__file__).with_name("on_ranks.py"))
+    assert (status, out) == (0, "the same"), err
+
+
+def test_a_failing_rank_ends_all_and_any_number_of_ranks_resume(write):
+    write("fragile.py", FRAGILE)
+    write("ring.yaml", RING)
+    assert cosigma(1, "run ring.yaml --out whole")[0] == 0
+    status, said = cosigma(3, "run ring.yaml --out cut --checkpoint 0", TROUBLE="raise")
+    assert status == 1
+    assert said.count("error: ") == 1
+    assert "failed at t = 1202: ValueError: the valve is stuck (fragile.py:12)" in said
+    assert cosigma(2, "run ring.yaml --out cut --resume", TROUBLE="die")[0] != 0
+    assert not Path("cut/results.csv").exists()
+    status, said = cosigma(2, "run ring.yaml --out cut --resume")
+    assert (status, said.count("resumed at")) == (0, 1)
+    assert Path("cut/results.csv").read_bytes() == Path("whole/results.csv").read_bytes()
+    assert read_summary("cut")["diagnostics"] == read_summary("whole")["diagnostics"]
+
+
+def test_a_refusal_is_told_once(write):
+    status, said = cosigma(2, "run heaters --set one.tauu=3")
+    assert (status, said.count("did you mean 'tau'")) == (2, 1)
+
+
+def test_a_study_on_ranks_gives_the_table_of_one_on_processes(write):
+    from concurrent.futures import ThreadPoolExecutor
+
+    from cosigma.scenarios import study
+
+    status, said = cosigma(3, "study chain --seeds 4 --set time.stop=0.2 --out out")
+    assert (status, said.count("Results are in")) == (0, 1)
+    with ThreadPoolExecutor(1) as pool:
+        alone = study("chain", 4, changes={"time.stop": 0.2}, executor=pool)
+    assert read_summary("out")["variants"][0]["groups"]["states"] == alone.summary["variants"][0]["groups"]["states"]
+
+
+def placed(name, changes, ranks):
+    netlist = Job(load(name, changes)).netlist
+    return place(netlist, Messages(netlist, 0), ranks)
+
+
+def test_a_lattice_is_cut_evenly_and_short():
+    homes = placed("ieee", {"case": "synthetic900"}, 4)
+    states = Counter()
+    for leaf, home in homes.items():
+        states[home] += len(leaf.face.states)
+    assert max(states.values()) < 1.15 * 1800 / 4
+    crossing = [homes[wire.source] != home for leaf, home in homes.items() for wire in leaf.wires]
+    assert sum(crossing) < 0.2 * len(crossing)  # chance would cut three in four
+
+
+@pytest.mark.parametrize(("ranks", "whole"), [(2, True), (3, True), (9, False)])
+def test_a_nested_graph_stays_whole_where_it_can(ranks, whole):
+    homes = placed("grid9-turbines", {}, ranks)
+    units = [{home for leaf, home in homes.items() if leaf.path.startswith(f"unit{k}.")} for k in (1, 2, 3)]
+    assert all(len(used) == 1 for used in units) == whole
+    assert len(set().union(*units)) >= min(ranks, 3)
