@@ -24,13 +24,11 @@ def find(name: str) -> Any:
 
 def catalog() -> dict[str, str]:
     """The name of every entry, with a line about it."""
-    return {
-        f"{library}.{name}": (entry.description if isinstance(entry, Model) else inspect.getdoc(entry) or "").split(
-            "\n"
-        )[0]
-        for library in _libraries()
-        for name, entry in _entries(library).items()
-    }
+    return {f"{one}.{name}": _first_line(entry) for one in _libraries() for name, entry in _entries(one).items()}
+
+
+def _first_line(entry: object) -> str:
+    return (entry.description if isinstance(entry, Model) else inspect.getdoc(entry) or "").partition("\n")[0]
 
 
 def _libraries() -> list[str]:

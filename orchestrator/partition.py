@@ -9,8 +9,6 @@ import numpy as np
 
 from ..blocks.errors import Fault, InputError, refuse
 
-__all__ = ["checked_partition", "seeded_partition", "stiff_partition"]
-
 _HARD_CAP = 8  # times the size asked for
 
 

@@ -19,8 +19,6 @@ from .diagram import MasterSettings
 from .linearize import Linearization
 from .netlist import Group, Leaf, Netlist
 
-__all__ = ["step_warnings"]
-
 TOLERATED = math.log(2)  # of false growth over the whole run
 MARGIN = 1.4  # advice holds for a step this much longer, since slopes change and a pair has neighbours
 MOST_COUPLINGS = 200  # only the strongest are judged

@@ -12,19 +12,6 @@ import yaml
 from ..blocks.errors import Fault, InputError, Key, refuse, suggest
 from .text import open_text
 
-__all__ = [
-    "Items",
-    "Place",
-    "Section",
-    "assign",
-    "document_text",
-    "locate",
-    "parse_value",
-    "read_document",
-    "substitute",
-    "write_document",
-]
-
 MAX_CHARACTERS = 20_000_000
 MAX_DEPTH = 200
 MAX_EXPANSION = 200_000  # values copied by aliases, or by variables

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -15,6 +15,7 @@ from ..blocks.errors import InputError
 from ..orchestrator.netlist import Netlist
 from .document import Items, Place, Section, read_document
 from .feed import Feed
+from .job import Job
 
 
 def fingerprint(document: Section | None, without: Collection[str] = ("seed",)) -> str:
@@ -24,6 +25,25 @@ def fingerprint(document: Section | None, without: Collection[str] = ("seed",)) 
     kept = Section({key: value for key, value in document.items() if key not in without}, document.place)
     kept.places = document.places
     return _digest(json.dumps(kept, default=repr), _named_files(kept, set()))
+
+
+def identity_of(job: Job) -> Callable[[], dict[str, object]]:
+    """What a checkpoint must agree with, by name. Most of it is worked out only if it is asked for."""
+    scenario = job.scenario
+    files = fingerprint(scenario.document)  # now, as they may be edited while the run goes on
+
+    @cache
+    def identity() -> dict[str, object]:
+        return {
+            "command": job.command,
+            "seed": scenario.seed,
+            "settings or files": files,
+            "blocks": [blocks_fingerprint(netlist) for netlist in (job.netlist, job.truth) if netlist],
+            "times or records": _records_fingerprint(job.feed),
+            "output": [one.model_dump_json(exclude_defaults=True) for one in (scenario.output, scenario.metrics)],
+        }
+
+    return identity
 
 
 def blocks_fingerprint(netlist: Netlist) -> str:
@@ -42,7 +62,7 @@ def blocks_fingerprint(netlist: Netlist) -> str:
     return digest.hexdigest()
 
 
-def records_fingerprint(feed: Feed) -> str:
+def _records_fingerprint(feed: Feed) -> str:
     """Of the run's times and of the columns that it reads."""
     digest = hashlib.sha256(json.dumps([feed.start, feed.stop, feed.step, feed.inputs, feed.sensors]).encode())
     for record in feed.records.values():

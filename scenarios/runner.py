@@ -2,16 +2,16 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..blocks.errors import Fault, InputError, refuse, suggest
 from .checkpoint import progress_of, resumed
-from .fingerprint import blocks_fingerprint, fingerprint, records_fingerprint
+from .fingerprint import identity_of
 from .job import Job
 from .records import Source
 from .report.pages import REPORT, run_page
@@ -108,7 +108,7 @@ def carry_out_into(job: Job, out: Path, progress: bool, resume: bool | None, eve
     """Run a job with its tables streaming into a folder, and a checkpoint `every` so many seconds."""
     scenario, layout, output = job.scenario, job.layout, job.scenario.output
     check_outputs(job)
-    checkpoints = Checkpoints(checkpoint_in(out), _identity(job), every)
+    checkpoints = Checkpoints(checkpoint_in(out), identity_of(job), every)
     with claimed(out):
         saved = None if resume is False else checkpoints.recall(bool(resume), job.runs_python)
         folder = ResultFolder(out, layout, output, sensors=not layout.estimated, continued=bool(saved))
@@ -141,24 +141,6 @@ def carry_out_into(job: Job, out: Path, progress: bool, resume: bool | None, eve
             files[REPORT] = run_page(job, summary, files, convergence)
         folder.finish(summary, files, [Path(one.file) for one in scenario.data.values() if isinstance(one, Source)])
     return result
-
-
-def _identity(job: Job) -> Callable[[], dict[str, object]]:
-    scenario = job.scenario
-    files = fingerprint(scenario.document)  # now, as they may be edited while the run goes on
-
-    @cache
-    def identity() -> dict[str, object]:
-        return {
-            "command": job.command,
-            "seed": scenario.seed,
-            "settings or files": files,
-            "blocks": [blocks_fingerprint(netlist) for netlist in (job.netlist, job.truth) if netlist],
-            "times or records": records_fingerprint(job.feed),
-            "output": [one.model_dump_json(exclude_defaults=True) for one in (scenario.output, scenario.metrics)],
-        }
-
-    return identity
 
 
 def summarize(job: Job, metrics: Metrics, consumers: Iterable[Consumer], progress: bool = False) -> dict[str, Any]:

@@ -28,8 +28,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-__all__ = ["Screening", "screen"]
-
 _CAVEAT = "The envelopes multiply a force by a standard deviation, so they rank subsystems but bound nothing."
 _METHODS = {"one_hop": "1-hop", "heat_kernel": "heat kernel"}
 _FILLS = {"one_hop": "#a9e0c4", "heat_kernel": COLOURS[5]}

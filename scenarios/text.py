@@ -9,8 +9,6 @@ from typing import TextIO
 
 from ..blocks.errors import Fault, InputError, suggest
 
-__all__ = ["open_text", "read_head", "text_stream"]
-
 _HEAD_BYTES = 1 << 16
 _NO_ENCODING = "'{}' is not an encoding; try utf-8, utf-16 or cp1252"
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "gb18030", "cp932", "cp949", "cp950"]

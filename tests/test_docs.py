@@ -10,6 +10,7 @@
 
 import re
 import shlex
+from importlib import import_module
 from pathlib import Path
 
 import click
@@ -60,3 +61,11 @@ def test_examples(page, write):
 def test_links(page):
     targets = re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_table_of_public_names_is_that_of_the_modules():
+    table = (ROOT / "docs/python.md").read_text(encoding="utf-8").partition("## The public names")[2]
+    listed = dict(re.findall(r"(?m)^\| `([\w.]+)` \|(.*)\|.*\|$", table))
+    assert {"cosigma.blocks", "cosigma.orchestrator", "cosigma.models", "cosigma.scenarios"} <= listed.keys()
+    for module, names in listed.items():
+        assert sorted(re.findall(r"`(\w+)`", names)) == sorted(import_module(module).__all__)

@@ -15,8 +15,6 @@ from numpy.typing import NDArray
 from ...blocks.errors import Fault, InputError, refuse, suggest
 from .matpower import read_tables
 
-__all__ = ["Network", "read_case"]
-
 # The columns of MATPOWER's tables that a network needs, counted from 0.
 _COLUMNS = {"bus": [0, 1, 2], "gen": [0, 1, 7], "branch": [0, 1, 2, 3, 8, 9, 10]}
 _SLACK, _ISOLATED = 3, 4

@@ -8,8 +8,6 @@ from numpy.typing import NDArray
 from ...blocks.errors import InputError
 from .cases import Network
 
-__all__ = ["equilibrium"]
-
 _ITERATIONS = 40
 _TOLERANCE = 1e-13  # of the strongest bus's total coupling, which sets the rounding error
 

@@ -14,8 +14,6 @@ import numpy as np
 
 from ...blocks.errors import Fault, InputError, refuse
 
-__all__ = ["read_tables"]
-
 _FIELDS = ("baseMVA", "bus", "gen", "branch")
 _COLUMN_NAMES = {
     "idx_bus": "BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN",
