@@ -8,7 +8,7 @@ from ..blocks.compiled.jit import Entry, kernel, primitive
 from ..blocks.compiled.memory import WIDTH, Doubles, Integers, Struct
 from ..blocks.compiled.plant import just_before, wrap
 from ..blocks.compiled.vectors import add_scaled, copy, doubles_at, fill, pad, prefetch
-from ..blocks.protocol import DONE, FAILED, FULL, FUSE, MEANS, PUBLISH, STEP, Work, call_block
+from ..blocks.protocol import DONE, FAILED, FULL, FUSE, LOOK, MEANS, PUBLISH, STEP, Work, call_block
 
 VISIT = 0  # give a verb to some nodes
 COPY = 1  # target = source, over some spans
@@ -178,9 +178,9 @@ def _fetch(op: Operation, k: int) -> None:
     prefetch(node.gains + -2 * WIDTH, 6 * WIDTH)  # its tables lie together
     prefetch(node.stds, WIDTH)
     node = _node(op.items[k + 1])
-    prefetch(node.slab, node.slab_size)
+    prefetch(node.slab, node.slab_size if op.detail != MEANS or op.verb == FUSE else WIDTH)
     prefetch(op.source + node.region, WIDTH)
-    prefetch(op.target + node.region, 2 * WIDTH if op.verb in (STEP, FUSE) else node.size)
+    prefetch(op.target + node.region, node.size if op.verb in (PUBLISH, LOOK) else 2 * WIDTH)
 
 
 @kernel

@@ -9,13 +9,19 @@ from numpy.typing import NDArray
 
 from ..blocks.compiled.memory import integers
 from ..blocks.model import Array
-from ..blocks.protocol import FULL, LOOK, MEANS, OUTPUT, PUBLISH
+from ..blocks.protocol import FULL, FUSE, LOOK, MEANS, OUTPUT, PUBLISH
 from .dependencies import Task
 from .dispatch import Dispatcher
 from .frames import Frames, Span
 from .interpreter import BLEND, CALL, COPY, VISIT, Operation
 from .netlist import Leaf
 from .threads import shares
+
+
+def _from_the_far_end(nodes: list[int]) -> list[int]:
+    """A pass that starts where the last one ended finds those blocks still in the cache. Short runs stay in order."""
+    size = max(16, len(nodes) // 64)
+    return [node for first in reversed(range(0, len(nodes), size)) for node in nodes[first : first + size]]
 
 
 class Program:
@@ -64,12 +70,13 @@ class Program:
         if nodes:
             fields |= {"source": source, "start": start, "end": end, "target": target}
             fields |= {"begin": span[0], "finish": span[1], "weight": float(start is not end)}
-            heavy = verb != PUBLISH and detail != MEANS
+            heavy = verb == FUSE or (verb != PUBLISH and detail != MEANS)
+            runs = [nodes[part] for part in shares(list(cores.values()), heavy, self.dispatcher.threads)]
+            if len(self.operations) % 2 and all(core.thread_safe for core in cores.values()):
+                runs = [_from_the_far_end(run) for run in runs]
             parts = [
-                Operation(
-                    code=VISIT, verb=verb, detail=detail, count=len(nodes[part]), items=integers(nodes[part]), **fields
-                )
-                for part in shares(list(cores.values()), heavy, self.dispatcher.threads)
+                Operation(code=VISIT, verb=verb, detail=detail, count=len(run), items=integers(run), **fields)
+                for run in runs
             ]
             if len(parts) == 1:
                 self.operations += parts

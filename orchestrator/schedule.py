@@ -43,7 +43,10 @@ def write_settle(program: Program, netlist: Netlist) -> None:
     program.add(LOAD, target=now)
     program.visit(PUBLISH, sources, now)
     program.evaluate(tasks, now, now, 1, FULL)
-    program.visit(FUSE, sensed, now)
+    # Sensors on a compiled filter's own states have no use for the uncertainty of its inputs.
+    direct = {leaf for leaf in sensed if not leaf.runs_python and leaf.setup.sensors.keys() <= leaf.face.states.keys()}
+    program.visit(FUSE, [leaf for leaf in sensed if leaf in direct], now, detail=MEANS)
+    program.visit(FUSE, [leaf for leaf in sensed if leaf not in direct], now)
     program.visit(PUBLISH, leaves, now)
     program.evaluate(all_tasks(leaves, levels), now, now, 1, FULL, reporting=True)
 

@@ -170,9 +170,12 @@ def solve(u: Doubles, b: Doubles, n: int, columns: int, transposed: bool) -> Non
         factors, apart = (u + i, stride) if transposed else (u + i * stride, 1)
         pivot = u[i * stride + i]
         scale = splat(1 / pivot if pivot > 0 else 0.0)
-        for j in range(0, width, WIDTH):
-            rest = load(b, i * width + j)
+        for j in range(0, width, 2 * WIDTH):  # two vectors at a time; an odd last one counts twice
+            j2 = min(j + WIDTH, width - WIDTH)
+            left, right = load(b, i * width + j), load(b, i * width + j2)
             for done in range(turn):
                 p = done if transposed else n - 1 - done
-                rest = add_product(rest, -factors[p * apart], load(b, p * width + j))
-            store(b, i * width + j, scale * rest)
+                left = add_product(left, -factors[p * apart], load(b, p * width + j))
+                right = add_product(right, -factors[p * apart], load(b, p * width + j2))
+            store(b, i * width + j, scale * left)
+            store(b, i * width + j2, scale * right)

@@ -48,7 +48,7 @@ def schedules():
 def scaling():
     def microseconds(masses, steps, **changes):
         changes |= {"subsystems": masses // 2, "estimator": "ukf", "time.stop": steps * 1e-3, "output.every": steps}
-        return 1e6 * estimate_seconds(load("chain", changes), 2) / steps
+        return 1e6 * estimate_seconds(load("chain", changes), 4) / steps
 
     sizes = [2**power for power in range(3, 13)]
     ours = [microseconds(masses, max(50, 16000 // masses)) for masses in sizes]

@@ -16,7 +16,6 @@ from timing import best_of, estimate_seconds, show
 jax.config.update("jax_enable_x64", True)
 H, STEPS, Q, R = 0.01, 300, np.array([1e-4, 1e-4, 1e-6]), 0.02**2
 CHECK = 9  # the step at which the versions are compared; these settings are unstable, so later they part
-PEAK = 16 * 3.7e9  # flops a second of a Zen 4 core: two 256-bit fused multiply-adds a cycle
 
 
 def scenario(messages):
@@ -125,14 +124,14 @@ def jax_version(problem):
 
 
 def arithmetic_floor(problem):
-    """Seconds for the flops of a mean block step, with symmetry used and 32 flops for a sine."""
-    flops = []
+    """Seconds for the flops of a mean block step at the speed of a large BLAS product; a sine counts as 32."""
+    flops, square = [], np.ones((600, 600))
     for own in problem.clusters:
         n, m = 3 * len(own), 2 * len(own)
         lines = np.count_nonzero(problem.coupling[own]) - np.count_nonzero(problem.coupling[np.ix_(own, own)]) / 2
         model = 2 * (2 * n + 1) * (37 * lines + 4 * m)
         flops.append(model + n**3 / 3 + 2 * n**3 + m**3 / 3 + m * m * n + m * n * n)
-    return np.mean(flops) / PEAK
+    return np.mean(flops) * best_of(30, lambda: square @ square) / (2 * len(square) ** 3)
 
 
 if __name__ == "__main__":
