@@ -72,7 +72,7 @@ class Screening:
             self.scores.rename(index=lambda name: "'" * name.startswith("-") + name).to_csv(out / "scores.csv")
             table = GrowingTable(out / "envelopes.csv", list(self.envelopes))
             table.append(self.envelopes.to_numpy())
-            table.close()
+            table.close().replace(out / table.name)
             save_figure(self.plot(), out / "envelopes.png")
         except OSError as error:
             raise InputError(f"cannot write results in {out}: {error.strerror}; choose another --out") from error
