@@ -9,7 +9,7 @@ import numpy as np
 from .compiled.memory import padded
 from .compiled.noise import seed_of
 from .gaussian import Gaussian
-from .interface import Block, Snapshot
+from .interface import Block
 from .model import Array
 from .protocol import (
     FULL,
@@ -144,12 +144,11 @@ class CallbackCore(Core):
             self.block.set(name, value)
 
     def get_state(self) -> Any:
-        snapshot, random = self.block.get_state(), self.random.bit_generator.state
-        return snapshot.time, snapshot.state, random, self.parameters.copy(), self.unit_errors.copy()
+        return self.block.get_state(), self.random.bit_generator.state, self.parameters.copy(), self.unit_errors.copy()
 
     def set_state(self, state: Any) -> None:
-        self.block.set_state(Snapshot(*state[:2]))
-        self.random.bit_generator.state, self.parameters[:], self.unit_errors[:] = state[2:]
+        self.block.set_state(state[0])
+        self.random.bit_generator.state, self.parameters[:], self.unit_errors[:] = state[1:]
 
     def terminate(self) -> None:
         self.block.terminate()

@@ -20,13 +20,12 @@ from .resuming import Checkpoints
 from .scenario import Scenario
 
 STREAM = "standard input"
+LEAP = 100  # a gap so many times the last one may be a corrupt stamp
+DAY = 86_400
 
 
 class Live:
-    """The stream is laid out like the scenario's record, and has the columns of any further records too.
-
-    A sensor with no `from`, or a declared input, reads the column of its own name.
-    """
+    """The stream is the scenario's record. A sensor with no `from`, or a declared input, reads a column of its name."""
 
     def __init__(
         self, scenario: Scenario, warn: Callable[[str], None], state: Path | None = None, every: float | None = None
@@ -36,6 +35,8 @@ class Live:
         sensed = [sensor.source or name for name, sensor in online.sensors.items()]
         if not online.inputs and not sensed:
             raise InputError("the scenario has no sensor and no input, so there is nothing to feed it; use `run`")
+        if len(scenario.data) > 1:
+            raise InputError(f"a stream is one record, but the scenario has {', '.join(scenario.data)}; merge them")
         first = next((source for source in scenario.data.values() if isinstance(source, Source)), Source(file=""))
         columns = {name: self._column(name) for name in (*online.inputs, *sensed)}
         self.source = first.model_copy(update={"file": STREAM, "columns": columns})
@@ -52,6 +53,7 @@ class Live:
         self._saved = self._checkpoints.recall(True, python) if self._checkpoints else None
         self._shift: float | None = None  # from the stream's times to the run's
         self._origin: float | None = None  # the clock time of the run's time 0
+        self._gap = 0.0
         self._told: set[str] = set()
 
     def _column(self, name: str) -> Column:
@@ -60,7 +62,7 @@ class Live:
 
     def follow(self, lines: Iterable[str], write: Callable[[bytes], object]) -> None:
         """A line that cannot be used is told of and passed over. A fault in the header ends the stream."""
-        count = 0
+        count = 0  # of the rows that were used
         write(csv_header(self._header))
         try:
             for number, line in enumerate(lines, 1):
@@ -73,10 +75,11 @@ class Live:
                     continue
                 self._tell(self._reader.notes)
                 if row:
-                    count += 1
-                    self._take(number, *row, write)
+                    count += self._take(number, *row, write)
+            if not count and not self._saved:
+                raise InputError(f"no usable row of data came on {STREAM}; pipe in a record, with its header first")
             if not count:
-                raise InputError(f"no row of data came on {STREAM}; pipe in a record, with its header first")
+                self._warn("no row was later than the state; if its time is wrong, delete the --state file")
         except (KeyboardInterrupt, BrokenPipeError):
             self._save()
             raise
@@ -85,10 +88,14 @@ class Live:
         finally:
             self._online.close()
 
-    def _take(self, number: int, time: float, values: Array, write: Callable[[bytes], object]) -> None:
+    def _take(self, number: int, time: float, values: Array, write: Callable[[bytes], object]) -> bool:
         time += self._begin() if self._shift is None else self._shift
         if self._saved and time <= self._saved["time"] + timeline.tolerance(0, time, self._scenario.time.step):
-            return  # a row that was taken in before the restart
+            return False  # it was taken in before the restart
+        gap = 0.0 if self._online.time is None else time - self._online.time
+        if gap > LEAP * max(self._gap, self._scenario.time.step) and self._gap:
+            self._warn(f"{STREAM}:{number}: the time leaps by {gap:.6g} s; rows from before it will be skipped")
+        self._gap = gap or self._gap
         with ExitStack() as stack:
             if self._checkpoints:
                 stack.enter_context(self._checkpoints.deferring_signals())
@@ -96,11 +103,12 @@ class Live:
                 estimates = self._online.step(time, values[self._inputs], values[self._sensed])
             except InputError as error:
                 self._warn(f"{Fault(str(error), place=f'{STREAM}:{number}')} (the line was skipped)")
-                return
+                return False
             pairs = np.column_stack([estimates.mean[self._chosen], estimates.std[self._chosen]])
             write(csv_lines(np.r_[time, pairs.ravel()][None]))
             if self._checkpoints:
                 self._saving(self._checkpoints.offer, self._state, time)
+        return True
 
     def _begin(self) -> float:
         """The header is known now: take its units, and line its clock up with that of a resumed run."""
@@ -113,7 +121,10 @@ class Live:
                 self._shift = saved["time"] + self.source.period
             elif reader.origin is not None and saved["origin"] is not None:
                 self._shift, self._origin = reader.origin - saved["origin"], saved["origin"]
-            self._warn(f"resuming at t = {saved['time']:.10g}; rows up to that time are passed over")
+                if self._shift and 0 <= reader.origin < DAY:  # a clock with no date is on the nearest day
+                    self._shift += DAY * round((saved["time"] - self._shift) / DAY)
+            rows = "the first row is the next sample" if self.source.period else "rows up to that time are passed over"
+            self._warn(f"resuming at t = {saved['time']:.10g}; {rows}")
         return self._shift
 
     def _state(self) -> dict[str, Any]:

@@ -34,9 +34,10 @@ class Delay(Block):
 
     def initialize(self, t=0.0):
         self.line = deque([0.0] * 3, 3)
+        self.same_line = self.line
 
     def do_step(self, t, h):
-        self.line.append(self.u)
+        self.same_line.append(self.u)
 
     def get(self, *names):
         return Gaussian([self.line[0]], [0.01])

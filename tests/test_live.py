@@ -74,7 +74,7 @@ def test_a_bad_line_is_named_and_skipped():
     assert "standard input:8" in said
 
 
-@pytest.mark.parametrize(("text", "word"), [("", "no row of data"), ("Time,Power,Tmp\n0,1,2\n1,1,2\n", "Temp")])
+@pytest.mark.parametrize(("text", "word"), [("", "no usable row"), ("Time,Power,Tmp\n0,1,2\n1,1,2\n", "Temp")])
 def test_a_stream_that_is_not_the_record_is_refused(text, word):
     assert word in live(text, status=2)[1]
 
@@ -86,6 +86,23 @@ def test_the_state_carries_over_whether_or_not_rows_are_sent_again(again):
     np.testing.assert_array_equal(np.r_[before, after], live(HEAD + "".join(ROWS))[0])
     assert "resuming at t = 240" in said
     assert "differs in its settings" in live(HEAD, "--state", "state.zip", "--set", "water.C=900", status=2)[1]
+
+
+def test_a_clock_with_no_date_resumes_past_midnight():
+    rows = [f"{clock};0,1;{20 + k}\n" for k, clock in enumerate(["23:58:00", "23:59:00", "00:00:00", "00:01:00"])]
+    live(HEAD + "".join(rows[:3]), "--state", "state.zip")
+    after, _ = live(HEAD + rows[3], "--state", "state.zip")
+    np.testing.assert_array_equal(after, live(HEAD + "".join(rows))[0][3:])
+
+
+def test_a_spoiled_line_keeps_its_period_and_a_leap_is_told_of():
+    table, _ = live("Power,Temp\n1,20\n1,21\n1,2x\n1,22\n", "--set", "data.log.period=4")
+    assert table.time.tolist() == [0, 4, 12]
+    assert "input:4: the time leaps" in live("time,Power,Temp\n0,1,20\n9,1,21\n9e4,1,21\n")[1]
+
+
+def test_a_stream_is_one_record():
+    assert "merge them" in live(HEAD, "--set", "data.other.file=cup.csv", status=2)[1]
 
 
 def test_each_answer_comes_before_the_next_line_and_a_signal_saves_the_state():

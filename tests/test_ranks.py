@@ -25,6 +25,8 @@ class Fragile(Block):
 
     def do_step(self, t, h):
         self.y = self.u / 2
+        if os.environ.get("TROUBLE") == "lambda":
+            self.law = lambda u: u
         if t > 1200 and MPI.COMM_WORLD.rank == 1:
             if os.environ.get("TROUBLE") == "raise":
                 raise ValueError("the valve is stuck")
@@ -74,11 +76,12 @@ def test_any_cut_gives_the_numbers_of_one_process(ranks):
 def test_a_failing_rank_ends_all_and_any_number_of_ranks_resume(write):
     write("fragile.py", FRAGILE)
     write("ring.yaml", RING)
-    assert cosigma(1, "run ring.yaml --out whole")[0] == 0
+    status, said = cosigma(2, "run ring.yaml --out whole --checkpoint 0", TROUBLE="lambda")
+    assert (status, said.count("has no checkpoints")) == (0, 1)
     status, said = cosigma(3, "run ring.yaml --out cut --checkpoint 0", TROUBLE="raise")
     assert status == 1
     assert said.count("error: ") == 1
-    assert "failed at t = 1202: ValueError: the valve is stuck (fragile.py:12)" in said
+    assert "failed at t = 1202: ValueError: the valve is stuck (fragile.py:14)" in said
     assert cosigma(2, "run ring.yaml --out cut --resume", TROUBLE="die")[0] != 0
     assert not Path("cut/results.csv").exists()
     status, said = cosigma(2, "run ring.yaml --out cut --resume")

@@ -1,5 +1,6 @@
 """Rank 0 gives orders, and every rank, itself included, carries each out on its own master."""
 
+import pickle
 import time
 from collections.abc import Callable, Mapping, Sequence
 from importlib.util import find_spec
@@ -31,6 +32,14 @@ def world() -> Any:
     return MPI.COMM_WORLD
 
 
+def _packed(answer: object) -> bytes:
+    """Packed ahead of the gathering, where a failure would leave the other ranks waiting."""
+    try:
+        return pickle.dumps(answer)
+    except Exception as error:
+        raise InputError(f"a block's state cannot be sent to rank 0 ({describe_exception(error)})") from error
+
+
 class Team:
     """`rebuild` makes this rank's copy of rank 0's netlist, from the recipe that rank 0 sends."""
 
@@ -49,7 +58,7 @@ class Team:
         self._in_order = False
         if failures := [failure for failure, _ in replies if failure]:
             raise failures[0]
-        return [answer for _, answer in replies]
+        return [pickle.loads(answer) for _, answer in replies]
 
     def serve(self) -> Any:
         """On the other ranks: carry out orders until dismissed. It gives what rank 0 said then."""
@@ -76,9 +85,9 @@ class Team:
 
     def _reply(self, order: str, arguments: tuple[Any, ...]) -> Any:
         failure: Exception | None = None
-        answer = None
+        answer = _packed(None)
         try:
-            answer = (getattr(self, f"_{order}", None) or getattr(self._master, order))(*arguments)
+            answer = _packed((getattr(self, f"_{order}", None) or getattr(self._master, order))(*arguments))
         except Abandoned:
             pass
         except InputError as error:

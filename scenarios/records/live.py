@@ -50,9 +50,14 @@ class LineReader:
         reader = self._reader = self._reader or self._start(line)
         if reader is None:
             return None
-        row = reader.read(self._number, split_line(line, reader.separator))
+        try:
+            row = reader.read(self._number, split_line(line, reader.separator))
+        except InputError:
+            reader.count += 1  # a spoiled sample still takes its period
+            raise
         if footer := reader.footer:
             reader.footer = None
+            del reader.notes["footer"]  # a stream has no end for it to stand at
             raise footer
         return (row[0], np.array(row[1:])) if row else None
 
