@@ -28,12 +28,15 @@ def build_core(setup: Setup, surroundings: Surroundings) -> Core:
 
 
 def step_cost(setup: Setup, around: Surroundings) -> float:
-    """Roughly, the nanoseconds that a block's step takes, before the block is built."""
+    """Roughly, the nanoseconds that a block's step takes. The weights are fitted to the clusters of a power network."""
     if not isinstance(setup.subject, Model):
         return 5000.0
     n, stages = len(_unknowns(setup, around)), len(INTEGRATORS[setup.integrator].nodes) * setup.substeps
-    lanes = padded(2 * n + len(around.uncertain_inputs) + 1) if n else 1
-    return 100 + (n * n * (n + around.samples) + 20 * len(setup.subject.states) * lanes * stages) / 16
+    varied, face = len(around.uncertain_inputs), setup.subject
+    overhead, lanes = (2000, padded(2 * n + varied + 1)) if n + varied else (100, 1)
+    algebra = n * (n / 5 + varied / 32) * (n + around.samples)
+    equations = (len(face.states) / 6 + len(face.inputs)) * lanes * stages
+    return overhead + algebra + equations + 6 * n * around.samples  # the last for fetching the samples from memory
 
 
 def _unknowns(setup: Setup, around: Surroundings) -> list[str]:

@@ -1,7 +1,9 @@
 """Runs programs on the compiled loop, and turns its statuses and its calls back into Python."""
 
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 
 from ..blocks import RunError
 from ..blocks.compiled.memory import address_of, integers
@@ -33,16 +35,23 @@ class Dispatcher:
         self._calls.append(function)
         return len(self._calls) - 1
 
-    def together(self, parts: Sequence[Operation]) -> Callable[[], None]:
-        """A function that carries out some operations at once, each on its own thread."""
+    def together(self, parts: Sequence[Sequence[Operation]]) -> Callable[[], None]:
+        """A function that carries out some operations at once. Each thread starts on its own part of them."""
         self._works += [new_work(core.needs for core in self._cores) for _ in range(len(parts) - len(self._works))]
-        programs = [(part, integers([part.address, 0])) for part in parts]
-        (first, *rest) = [(0, address_of(program), thread) for thread, (_, program) in enumerate(programs)]
+        programs = [[integers([operation.address, 0]) for operation in part] for part in parts]
+        addresses = [[address_of(program) for program in part] for part in programs]
 
-        def carry_out(keep: object = programs) -> None:
-            others = [self._pool.submit(self.execute, *task) for task in rest]
+        def work_off(queues: list[deque[int]], thread: int) -> None:
+            for take in (queues[thread].popleft, *(queue.pop for queue in queues)):
+                with suppress(IndexError):
+                    while True:
+                        self.execute(0, take(), thread)
+
+        def carry_out(keep: object = (parts, programs)) -> None:
+            queues = list(map(deque, addresses))
+            others = [self._pool.submit(work_off, queues, thread) for thread in range(1, len(parts))]
             try:
-                self.execute(*first)
+                work_off(queues, 0)
             finally:
                 wait(others)
             for other in others:

@@ -71,15 +71,13 @@ class Program:
             fields |= {"source": source, "start": start, "end": end, "target": target}
             fields |= {"begin": span[0], "finish": span[1], "weight": float(start is not end)}
             heavy = verb == FUSE or (verb != PUBLISH and detail != MEANS)
-            runs = [nodes[part] for part in shares(list(cores.values()), heavy, self.dispatcher.threads)]
+            runs = [[nodes[run] for run in own] for own in shares(list(cores.values()), heavy, self.dispatcher.threads)]
             if len(self.operations) % 2 and all(core.thread_safe for core in cores.values()):
-                runs = [_from_the_far_end(run) for run in runs]
-            parts = [
-                Operation(code=VISIT, verb=verb, detail=detail, count=len(run), items=integers(run), **fields)
-                for run in runs
-            ]
+                runs = [[_from_the_far_end(run) for run in reversed(own)] for own in runs]
+            fields |= {"code": VISIT, "verb": verb, "detail": detail}
+            parts = [[Operation(count=len(run), items=integers(run), **fields) for run in own] for own in runs]
             if len(parts) == 1:
-                self.operations += parts
+                self.operations += parts[0]
             else:
                 self.call(self.dispatcher.together(parts))
         if verb in (PUBLISH, LOOK, OUTPUT):

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..blocks.protocol import Core
 
-WORTHWHILE = 3e5  # nanoseconds of work for each thread; waking one costs about a sixth of that
+WORTHWHILE = 4e5  # nanoseconds of a whole step's work for each thread; waking one costs about a tenth of that
+MOST_RUNS = 16  # for each thread; one that is done early takes over runs of the others
 
 
 def available(wanted: int | None) -> int:
@@ -17,11 +18,13 @@ def available(wanted: int | None) -> int:
     return wanted or (int(limit) if limit.isdecimal() else cores) or 1
 
 
-def shares(cores: Sequence[Core], heavy: bool, threads: int) -> list[slice]:
-    """Runs of blocks of about equal cost, or a single one where threads would not pay or are not safe."""
+def shares(cores: Sequence[Core], heavy: bool, threads: int) -> list[list[slice]]:
+    """For each thread, runs of blocks of about equal cost; a single run where threads would not pay or are not safe."""
     if threads < 2 or len(cores) < 2 or not all(core.thread_safe for core in cores):
-        return [slice(None)]
+        return [[slice(None)]]
     costs = np.cumsum([core.cost if heavy else core.cost / 8 for core in cores])
     count = int(np.clip(costs[-1] // WORTHWHILE, 1, threads))
-    cuts = np.unique([0, *np.searchsorted(costs, costs[-1] * np.arange(1, count) / count, "right"), len(cores)])
-    return list(map(slice, cuts[:-1].tolist(), cuts[1:].tolist()))
+    runs = count * int(np.clip(2 * costs[-1] // (count * WORTHWHILE), 1, MOST_RUNS)) if count > 1 else 1
+    cuts = np.unique([0, *np.searchsorted(costs, costs[-1] * np.arange(1, runs) / runs, "right"), len(cores)]).tolist()
+    parts = np.array_split(np.arange(len(cuts) - 1), min(count, len(cuts) - 1))
+    return [[slice(cuts[i], cuts[i + 1]) for i in part] for part in parts]

@@ -35,7 +35,7 @@ def world() -> Any:
 def _packed(answer: object) -> bytes:
     """Packed ahead of the gathering, where a failure would leave the other ranks waiting."""
     try:
-        return pickle.dumps(answer)
+        return pickle.dumps(answer, protocol=5)
     except Exception as error:
         raise InputError(f"a block's state cannot be sent to rank 0 ({describe_exception(error)})") from error
 
@@ -143,11 +143,8 @@ class SpreadMaster:
     def advance(self, times: Array, inputs: Array, before: Array, readings: Array) -> Estimates:
         sensors = self._sensors if readings.size else [own[:0] for own in self._sensors]
         parts = self._team.ask("advance", [(times, inputs, before, readings[:, own]) for own in sensors])
-        mean, std = np.empty((2, len(times), sum(map(len, self._columns))))
-        whole = Estimates(mean, std, np.empty(readings.shape))
-        for part, columns, own in zip(parts, self._columns, sensors, strict=True):
-            mean[:, columns], std[:, columns], whole.innovations[:, own] = part
-        return whole
+        orders = [np.argsort(np.concatenate(at), kind="stable") for at in (self._columns, self._columns, sensors)]
+        return Estimates(*(np.hstack(tables).take(order, 1) for *tables, order in zip(*parts, orders, strict=True)))
 
     def log_likelihoods(self) -> list[float]:
         return [one for part in self._all("log_likelihoods") for one in part]

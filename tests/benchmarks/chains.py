@@ -1,5 +1,7 @@
 """The schedules against the matrix exponential, and time against a chain's length."""
 
+from itertools import zip_longest
+
 import numpy as np
 from cosigma.scenarios import Scenario, load
 from scipy.linalg import expm
@@ -46,16 +48,16 @@ def schedules():
 
 
 def scaling():
-    def microseconds(masses, steps, **changes):
+    def microseconds(masses, steps, threads=1, **changes):
         changes |= {"subsystems": masses // 2, "estimator": "ukf", "time.stop": steps * 1e-3, "output.every": steps}
-        return 1e6 * estimate_seconds(load("chain", changes), 4) / steps
+        return 1e6 * estimate_seconds(load("chain", changes | {"master.threads": threads}), 3) / steps
 
     sizes = [2**power for power in range(3, 13)]
-    ours = [microseconds(masses, max(50, 16000 // masses)) for masses in sizes]
+    one, two = ([microseconds(masses, max(50, 16000 // masses), threads) for masses in sizes] for threads in (1, 2))
     central = [microseconds(masses, 500, variant="centralized") for masses in sizes[:4]]
-    rows = [[n, round(t), round(c) if c else None] for n, t, c in zip(sizes, ours, central + [None] * 6, strict=True)]
-    show(["masses", "distributed, us a step", "centralized, us a step"], rows)
-    print(f"slopes: distributed {slope(sizes, ours):.2f}, centralized {slope(sizes[:4], central):.2f}")
+    rows = [[cell and round(cell) for cell in row] for row in zip_longest(sizes, one, two, central)]
+    show(["masses", "distributed, us a step", "on 2 threads", "centralized"], rows)
+    print("slopes:", *(f"{slope(sizes[: len(times)], times):.2f}" for times in (one, two, central)))
 
 
 if __name__ == "__main__":

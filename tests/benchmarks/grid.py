@@ -69,8 +69,10 @@ def large():
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         for case in LARGE:
-            (one, peak, _), two = run(folder, case, "master.threads=1"), run(folder, case, "master.threads=2")[0]
-            steps = [1e3 * result["timing"]["estimate_s"] / result["timing"]["steps"] for result in (one, two)]
+            # In turns and the best of three, so that a slow spell of the machine falls on both alike.
+            turns = [[run(folder, case, f"master.threads={threads}") for threads in (1, 2)] for _ in range(3)]
+            steps = [min(turn[k][0]["timing"]["estimate_s"] for turn in turns) / 0.3 for k in (0, 1)]  # 300 steps
+            one, peak, _ = turns[0][0]
             groups, setting_up = one["metrics"]["groups"], run(folder, case, "time.stop=0.01")[2]
             scores = [groups["omega"]["rmse"], groups["parameters"]["rmse"], groups["parameters"]["coverage95"]]
             rows.append([case, *steps, steps[0] / steps[1], round(peak), setting_up, *scores])

@@ -35,10 +35,11 @@ def run(case, ranks, stop=3):
 
 
 def speed():
-    pairs = [[run("case9241pegase", ranks) for ranks in (1, 2)] for _ in range(3)]
+    pairs = [[run("case9241pegase", ranks) for ranks in (1, 2)] for _ in range(5)]
     assert pairs[0][0][3]["final"] == pairs[0][1][3]["final"]
-    rows = [[one[0], two[0], one[0] / two[0], one[1], two[1]] for one, two in pairs]
-    show(["ms a step", "on 2 ranks", "gain", "whole run, s", "on 2 ranks"], rows)
+    times = np.array([[one[0], two[0], one[1], two[1]] for one, two in pairs])
+    rows = [[*row, row[0] / row[1]] for row in [*times.tolist(), times.min(axis=0).tolist()]]
+    show(["ms a step", "on 2 ranks", "whole run, s", "on 2 ranks", "gain a step; last, of the best"], rows)
 
 
 def huge():
