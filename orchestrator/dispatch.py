@@ -3,7 +3,6 @@
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import suppress
 
 from ..blocks import RunError
 from ..blocks.compiled.memory import address_of, integers
@@ -43,9 +42,12 @@ class Dispatcher:
 
         def work_off(queues: list[deque[int]], thread: int) -> None:
             for take in (queues[thread].popleft, *(queue.pop for queue in queues)):
-                with suppress(IndexError):
-                    while True:
-                        self.execute(0, take(), thread)
+                while True:
+                    try:
+                        program = take()
+                    except IndexError:  # another thread may empty a queue between a look and a take
+                        break
+                    self.execute(0, program, thread)
 
         def carry_out(keep: object = (parts, programs)) -> None:
             queues = list(map(deque, addresses))

@@ -14,8 +14,9 @@ from .fingerprint import fingerprint
 from .online import Online
 from .records import Column, LineReader, Source
 from .results import Column as Variable
-from .results import Layout
+from .results import Layout, OutputSettings, Rows
 from .results.formats import csv_header, csv_lines
+from .results.tables import Tabulator
 from .resuming import Checkpoints
 from .scenario import Scenario
 
@@ -45,8 +46,7 @@ class Live:
         kinds = {one.name: one.kind for one in online.netlist.reported}
         layout = Layout([Variable(name, kinds.get(name, "output")) for name in online.names], [], None, True, 0, 0)
         with scenario.locating():
-            self._chosen = layout.select(scenario.output.variables, ("output", "variables"))
-        self._header = ["time", *(online.names[i] + end for i in self._chosen for end in ("", ".std"))]
+            self._tabulator = Tabulator(layout, OutputSettings(variables=scenario.output.variables), sensors=False)
         identity = {"seed": scenario.seed, "settings": fingerprint(scenario.document, ("seed", "data", "output"))}
         self._checkpoints = Checkpoints(state, lambda: identity, every) if state else None
         python = any(leaf.runs_python for leaf in online.netlist.leaves)
@@ -63,7 +63,7 @@ class Live:
     def follow(self, lines: Iterable[str], write: Callable[[bytes], object]) -> None:
         """A line that cannot be used is told of and passed over. A fault in the header ends the stream."""
         count = 0  # of the rows that were used
-        write(csv_header(self._header))
+        write(csv_header(self._tabulator.headers["results"]))
         try:
             for number, line in enumerate(lines, 1):
                 try:
@@ -104,8 +104,8 @@ class Live:
             except InputError as error:
                 self._warn(f"{Fault(str(error), place=f'{STREAM}:{number}')} (the line was skipped)")
                 return False
-            pairs = np.column_stack([estimates.mean[self._chosen], estimates.std[self._chosen]])
-            write(csv_lines(np.r_[time, pairs.ravel()][None]))
+            row = Rows(np.array([time]), estimates.mean[None], estimates.std[None], None, values[None, self._sensed])
+            write(csv_lines(self._tabulator.cut(row)["results"]))
             if self._checkpoints:
                 self._saving(self._checkpoints.offer, self._state, time)
         return True

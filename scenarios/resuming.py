@@ -15,10 +15,6 @@ EVERY = 10.0  # seconds
 SMALL_SHARE = 20  # a run lasts at least so many times as long as its checkpoints take
 
 
-class Interrupted(KeyboardInterrupt):
-    """A run was asked to stop, and did so at a checkpoint."""
-
-
 class Checkpoints:
     """`identity` gives, by name, all that the run's numbers depend on. It is asked only when a file is met or made."""
 
@@ -50,7 +46,8 @@ class Checkpoints:
         if self.stopping or time.monotonic() >= self._due:
             self.save(state)
         if self.stopping:
-            raise Interrupted(f"stopped at t = {now:.10g}. {[*self.warnings, 'Run it again to go on from there.'][0]}")
+            advice = self.warnings[0] if self.warnings else "Run it again to go on from there."
+            raise KeyboardInterrupt(f"stopped at t = {now:.10g}. {advice}")
 
     def save(self, state: Callable[[], dict[str, Any]]) -> None:
         began = time.monotonic()

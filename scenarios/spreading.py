@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING
 
-from ..blocks.errors import InputError, RunError, describe_exception
+from ..blocks.errors import InputError, describe_exception
 from ..orchestrator.netlist import Netlist
-from ..orchestrator.ranks.team import SpreadMaster, Team, world
+from ..orchestrator.ranks.team import SpreadMaster, Team, sendable, world
 from .fingerprint import blocks_fingerprint
 from .job import Command, Job, Recipe
 from .runner import Result
@@ -25,16 +25,14 @@ def spread(load: Callable[[], "Scenario"], command: Command, carry_out: Callable
 
 
 def _lead(comm: object, load: Callable[[], "Scenario"], command: Command, carry_out: Callable[[Job], Result]) -> Result:
-    team, outcome = Team(comm, lambda recipe: job.netlist), None
+    team = Team(comm, lambda recipe: job.netlist)
     try:
         with (scenario := load()).locating():
             job = Job(scenario, command)
             job.master_of = partial(SpreadMaster, team, (job.recipe(), blocks_fingerprint(job.netlist)))
             outcome = carry_out(job)
     except BaseException as error:
-        team.dismiss(
-            InputError(*error.faults) if isinstance(error, InputError) else RunError(describe_exception(error))
-        )
+        team.dismiss(sendable(error))
         raise
     team.dismiss(outcome)
     return outcome

@@ -32,6 +32,11 @@ def world() -> Any:
     return MPI.COMM_WORLD
 
 
+def sendable(error: BaseException) -> InputError | RunError:
+    """Not every exception survives the way to another rank."""
+    return InputError(*error.faults) if isinstance(error, InputError) else RunError(describe_exception(error))
+
+
 def _packed(answer: object) -> bytes:
     """Packed ahead of the gathering, where a failure would leave the other ranks waiting."""
     try:
@@ -90,10 +95,8 @@ class Team:
             answer = _packed((getattr(self, f"_{order}", None) or getattr(self._master, order))(*arguments))
         except Abandoned:
             pass
-        except InputError as error:
-            failure = InputError(*error.faults)
-        except (Exception, SystemExit) as error:  # not every exception survives the way to rank 0
-            failure = RunError(describe_exception(error))
+        except (Exception, SystemExit) as error:
+            failure = sendable(error)
         if self._cut:
             self._cut.links.finish()
         self._meet()
